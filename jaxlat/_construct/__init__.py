@@ -1,0 +1,1 @@
+"""S_n, generating vectors and frequency sets."""

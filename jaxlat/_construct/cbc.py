@@ -1,0 +1,191 @@
+"""The component-by-component construction of a generating vector.
+
+With K = U + omega(k z / n) V after the next coordinate, the part of S_n that depends on its
+component z is sum_k 2 U V omega + V^2 omega^2: two cyclic correlations over the units modulo n.
+"""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.fft
+from jax import Array, lax
+
+from jaxlat._construct.unit_group import Orbit, orbits
+from jaxlat._designs.lattice import Lattice
+from jaxlat._numerics import loops
+from jaxlat._numerics.checks import as_count
+from jaxlat._numerics.modes import compiled, epsilon, host_precision, to_host
+from jaxlat._numerics.primes import is_smooth, next_smooth
+from jaxlat._spaces.korobov import Korobov, raise_overflow, require_space
+from jaxlat._spaces.univariate import omega, peak
+from jaxlat._spaces.weights import Weights
+
+MAX_CBC_POINTS = 2**28
+MAX_STATE = 2**31  # float64 numbers
+
+
+def cbc(space: Korobov, n: int, *, progress: Callable[[int], object] | None = None) -> Lattice:
+    """A lattice of n points with a small S_n, chosen greedily a coordinate at a time.
+
+    Coordinates are taken by falling weight. Each costs three FFTs of length about n for a prime or
+    a prime power, and for other n up to 2^(w + 1) times that, where n has w distinct prime factors.
+    `progress` is called with 1 after each coordinate, as ``tqdm(...).update`` expects.
+
+    >>> lattice = jl.cbc(jl.Korobov(1, jl.ProductWeights([0.5, 0.5])), 131)
+    >>> lattice.z.tolist()
+    [1, 50]
+    """
+    require_space(space)
+    n = as_count(n, "n", least=2, most=MAX_CBC_POINTS)
+    space = to_host(space, "cbc")
+    gamma = np.asarray(space.weights.gamma)
+    order = np.argsort(-gamma.reshape(space.dim, -1).sum(axis=1), kind="stable")
+    # A zero weight would make every candidate a tie; a tiny one still spreads the points.
+    weights = space.weights._replace(gamma=np.maximum(gamma[order], 1e-60))
+    z = np.empty(space.dim, np.int64)
+    with host_precision():
+        z[order] = _components(space.alpha, weights, n, progress or (lambda _: None))
+    return Lattice(n, np.minimum(z, n - z))
+
+
+def _components(
+    alpha: float, weights: Weights, n: int, progress: Callable[[int], object]
+) -> np.ndarray:
+    groups = orbits(n)
+    candidates = groups[0].residues
+    criterion, tie_break = _Criterion(alpha, weights, n, groups), None
+    chosen = [0]
+    progress(1)
+    while len(chosen) < weights.dim:
+        values, noise = criterion.after(chosen)
+        best = np.flatnonzero(values <= values.min() + noise)
+        # Up to four tie exactly, by symmetry. More are a sign that rounding hides the order.
+        if len(best) > 4 and alpha > 1:
+            if tie_break is None:
+                # By Jensen's inequality the criterion of this rougher space bounds the true one.
+                rougher = jax.tree.map(lambda leaf: leaf ** (1 / alpha), weights)
+                tie_break = _Criterion(1, rougher, n, groups)
+            values, noise = tie_break.after(chosen)
+            best = best[values[best] <= values[best].min() + noise]
+        tied = candidates.flat[best]
+        chosen.append(int(best[np.argmin(np.minimum(tied, n - tied))]))
+        progress(1)
+    return candidates.flat[chosen]
+
+
+class _Correlation:
+    """x -> sum_a x[0][a] w[a + e] + x[1][a] w[a + e]^2 for all shifts e of a cyclic grid w."""
+
+    def __init__(self, w: np.ndarray) -> None:
+        self.shape = w.shape
+        self.sizes = [size if is_smooth(size) else 2 * next_smooth(size) for size in w.shape]
+        wrap = [(0, 0 if is_smooth(size) else size - 1) for size in w.shape]
+        # Means add the same to every shift, and only rounding to the differences.
+        tables = [table - table.mean() for table in (w, w * w)]
+        self.norms = [math.sqrt(np.mean(table**2)) for table in tables]
+        self.spectra = [scipy.fft.rfftn(np.pad(t, wrap, "wrap"), self.sizes) for t in tables]
+        self.padded = np.zeros((2, *self.sizes))
+
+    def __call__(self, x: np.ndarray) -> tuple[np.ndarray, float]:
+        """The result, and the standard deviation of its rounding error."""
+        corner = tuple(slice(size) for size in self.shape)
+        self.padded[(slice(None), *corner)] = x.reshape(2, *self.shape)
+        workers = 2 if x.size > 2**15 else 1
+        first, second = scipy.fft.rfftn(
+            self.padded, axes=range(1, self.padded.ndim), workers=workers
+        )
+        np.multiply(np.conj(first, out=first), self.spectra[0], out=first)
+        first += np.multiply(np.conj(second, out=second), self.spectra[1], out=second)
+        spread = np.sqrt(np.einsum("ij,ij->i", x, x)) @ self.norms
+        result = scipy.fft.irfftn(first, self.sizes, overwrite_x=True)[corner]
+        return result, epsilon(np.float64) * float(spread)
+
+
+class _Criterion:
+    """The kernel's state on the orbits, and from it the criterion of every candidate."""
+
+    def __init__(self, alpha: float, weights: Weights, n: int, groups: list[Orbit]) -> None:
+        orders, scale = _orders_and_scale(alpha, weights)
+        if not np.isfinite(scale):
+            raise_overflow("the kernel", np.dtype(np.float64))
+        self.weights, self.scale = weights._truncated(int(orders)), scale
+        self.groups, self.added = groups, 0
+        residues = np.concatenate([group.residues.ravel() for group in groups])
+        if len(residues) * self.weights._orders > MAX_STATE:
+            raise ValueError(
+                f"cbc with n = {n:,} and {self.weights._orders - 1} significant orders needs more "
+                f"than {MAX_STATE * 8 // 2**30} GB: lower n, or pass fewer order_ratios"
+            )
+        self.ends = np.cumsum([group.residues.size for group in groups])
+        table = np.asarray(_omega(alpha, np.minimum(residues, n - residues) / n))
+        self.tables = [
+            part.reshape(group.residues.shape)
+            for part, group in zip(np.split(table, self.ends[:-1]), groups, strict=True)
+        ]
+        self.correlations = [_Correlation(table) for table in self.tables]
+        width = min(len(residues), max(16, loops.TILE // (2 * self.weights._orders)))
+        self.factors = np.zeros((-(-len(residues) // width), width))
+        self.state, self.products = _fresh(self.weights, *self.factors.shape)
+
+    def after(self, chosen: list[int]) -> tuple[np.ndarray, float]:
+        """The criteria for the next coordinate, and the difference that rounding can make."""
+        shape = self.tables[0].shape
+        while self.added < len(chosen):
+            shift = [-e for e in np.unravel_index(chosen[self.added], shape)]
+            rolled = [np.roll(t, shift, tuple(range(t.ndim))).ravel() for t in self.tables]
+            np.concatenate(rolled, out=self.factors.reshape(-1)[: self.ends[-1]])
+            self.state, self.products = jax.block_until_ready(
+                _advance(
+                    self.weights, self.state, self.products, self.factors, self.added, self.scale
+                )
+            )
+            self.added += 1
+        products = np.asarray(self.products).reshape(2, -1)
+        total, variance = None, 0.0
+        for group, correlate, end in zip(self.groups, self.correlations, self.ends, strict=True):
+            part, spread = correlate(products[:, end - group.residues.size : end])
+            variance += (group.count * spread) ** 2
+            part *= group.count
+            if total is None:
+                total = np.ascontiguousarray(part)
+            else:  # a smaller orbit repeats along each axis
+                blocks = [s for a, b in zip(shape, part.shape, strict=True) for s in (a // b, b)]
+                total.reshape(blocks)[...] += np.expand_dims(part, tuple(range(0, len(blocks), 2)))
+        return np.ravel(total), 8 * math.sqrt(variance)  # type: ignore[arg-type]
+
+
+_omega = compiled("alpha")(omega)
+
+
+@compiled("alpha")
+def _orders_and_scale(alpha: float, weights: Weights) -> tuple[Array, Array]:
+    orders = weights._orders_needed(peak(alpha), epsilon(np.float64))
+    return orders, weights._subset_sum(lambda _: peak(alpha), None, ())
+
+
+@compiled("tiles", "width")
+def _fresh(weights: Weights, tiles: int, width: int) -> tuple[Array, Array]:
+    state = jnp.broadcast_to(weights._start((width,)), (tiles, weights._orders, width))
+    return state, jnp.zeros((2, tiles, width))
+
+
+@compiled(donate_argnames=("state", "products"))
+def _advance(
+    weights: Weights, state: Array, products: Array, factors: Array, j: Array, scale: Array
+) -> tuple[Array, Array]:
+    """Add coordinate j, in place; and 2 U V and V^2 for the next, up to a common factor."""
+    root = jnp.sqrt(scale)
+    # Both sums are linear forms of the state.
+    ones = jnp.ones(weights._orders) / root
+    lift = jax.linear_transpose(lambda x: weights._lift(x, weights.gamma[j + 1]), ones)
+    forms = jnp.stack([ones, lift(ones)[0]])
+
+    def tile(i: Array, arrays: tuple[Array, Array]) -> tuple[Array, Array]:
+        updated = weights._add(arrays[0][i], weights.gamma[j], factors[i])
+        u, v = forms @ updated
+        return arrays[0].at[i].set(updated), arrays[1].at[:, i].set(jnp.stack([2 * u * v, v * v]))
+
+    return lax.fori_loop(0, len(state), tile, (state, products))

@@ -1,0 +1,243 @@
+"""Weighted hyperbolic crosses {h : r(h) <= radius}.
+
+Supports are grown a coordinate at a time. A support may be too light while a larger one is not, so
+the search looks ahead: a table bounds the weight of the best extension. For product and POD weights
+the bound is exact, and every support visited leads to output.
+"""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlat._construct.s_n import host_s_n
+from jaxlat._designs.frequencies import EMPTY_SET_MEND, Frequencies, from_sparse
+from jaxlat._designs.lattice import Lattice
+from jaxlat._numerics.checks import MAX_FREQUENCIES, as_count, as_number, warn
+from jaxlat._numerics.modes import compiled, host_precision, to_host
+from jaxlat._spaces.korobov import Korobov, require_space
+from jaxlat._spaces.weights import Weights
+
+# Values of r that are this close count as equal, so that rounding splits no tie.
+_TIE = 1e-12
+# One support of a higher order has more sign patterns than a set may have frequencies.
+_MAX_ORDER = MAX_FREQUENCIES.bit_length() - 1
+
+
+def hyperbolic_cross(
+    space: Korobov, *, radius: float | None = None, size: int | None = None
+) -> Frequencies:
+    """The set {h : r(h) <= radius}, or the largest such set with at most `size` frequencies.
+
+    It is symmetric and sorted by r. The time is near the size of the result, for any d.
+
+    >>> space = jl.Korobov(1, jl.ProductWeights([0.5, 0.5]))
+    >>> len(jl.hyperbolic_cross(space, radius=8)), len(jl.hyperbolic_cross(space, size=100))
+    (13, 97)
+    """
+    require_space(space)
+    if (radius is None) == (size is None):
+        raise ValueError("hyperbolic_cross takes exactly one of radius and size")
+    if size is not None:
+        size = as_count(size, "size", most=MAX_FREQUENCIES)
+        shells = Search(space).smallest(size)
+        problem = f"more than size = {size} frequencies tie for the least r. Raise size"
+    else:
+        radius = as_number(radius, "radius")
+        if radius < 0:
+            raise ValueError(f"radius must not be negative, but is {radius}")
+        shells = _within(space, radius, "Lower radius, or pass size instead")
+        problem = f"r(h) is above radius = {radius:.3g} for every h. Raise radius to at least 1"
+    return _signed(space.dim, shells, f"the hyperbolic cross is empty: {problem}")
+
+
+def classical_set(space: Korobov, lattice: Lattice) -> Frequencies:
+    """The paper's set A for `fit_classical`: the cross of radius 1 / sqrt(S_n). It may alias.
+
+    >>> space = jl.Korobov(1, jl.ProductWeights([0.5, 0.5]))
+    >>> len(jl.classical_set(space, jl.Lattice(4099, [1, 1588])))
+    69
+    """
+    return _paper_set(space, lattice, 1.0, "classical_set")
+
+
+def reconstructing_set(space: Korobov, lattice: Lattice) -> Frequencies:
+    """The paper's set B for `fit_least_squares`: the cross of radius 1 / (2 sqrt(S_n)).
+
+    The lattice never aliases it. It is empty, with a warning, when the lattice is too small for
+    the space.
+
+    >>> space = jl.Korobov(1, jl.ProductWeights([0.5, 0.5]))
+    >>> len(jl.reconstructing_set(space, jl.Lattice(4099, [1, 1588])))
+    41
+    """
+    return _paper_set(space, lattice, 0.5, "reconstructing_set")
+
+
+def _paper_set(space: Korobov, lattice: Lattice, factor: float, name: str) -> Frequencies:
+    value = host_s_n(space, lattice, name)
+    radius = factor / math.sqrt(value)
+    return _signed(
+        space.dim,
+        _within(space, radius, "Use a smaller lattice, or hyperbolic_cross(space, size=...)"),
+        f"{name} is empty: n = {lattice.n} is too small for this space, as S_n = {value:.3g} "
+        f"gives the radius {radius:.3g}, below every r(h). {EMPTY_SET_MEND}",
+    )
+
+
+class Shell(NamedTuple):
+    """The frequencies of one order, without their signs: arrays of shape (m, order), and r."""
+
+    coordinates: np.ndarray
+    magnitudes: np.ndarray
+    r: np.ndarray
+
+
+def _within(space: Korobov, radius: float, mend: str) -> list[Shell]:
+    shells = Search(space).within(radius, MAX_FREQUENCIES)
+    if shells is None:
+        raise ValueError(
+            f"the cross of radius {radius:.3g} is too large: the limit is {MAX_FREQUENCIES:,} "
+            f"frequencies. {mend}"
+        )
+    return shells
+
+
+def _count(shells: list[Shell]) -> int:
+    return sum(len(shell.r) << order for order, shell in enumerate(shells))
+
+
+def _expand(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each parent in turn, its number repeated, beside 0, ..., counts[parent] - 1."""
+    parents = np.repeat(np.arange(len(counts)), counts)
+    return parents, np.arange(len(parents)) - (np.cumsum(counts) - counts)[parents]
+
+
+@compiled("width")
+def _look_ahead(weights: Weights, width: int) -> tuple[Array, Array]:
+    """The lift of each degree as a matrix; and `gain`, such that ``state @ gain[j]`` bounds the
+    weight of every extension whose next coordinate is j or later."""
+    ones = jnp.ones(weights._orders)
+
+    def step(gain: Array, gamma_j: Array) -> tuple[Array, Array]:
+        lift = jax.linear_transpose(lambda state: weights._lift(state, gamma_j), ones)
+        gain = jnp.minimum(jnp.maximum(gain, lift(jnp.maximum(gain, 1))[0]), 1e200)
+        return gain, gain[:width]
+
+    units = jnp.eye(weights._degree).reshape(-1, *weights.gamma.shape[1:])
+    lifts = jax.vmap(lambda unit: weights._lift(jnp.eye(width), unit))(units)
+    return lifts, lax.scan(step, 0 * ones, weights.gamma, reverse=True)[1]
+
+
+class Search:
+    """The crosses of one space."""
+
+    def __init__(self, space: Korobov) -> None:
+        space = to_host(space, "hyperbolic_cross")
+        weights, self.alpha = space.weights, space.alpha
+        table = np.asarray(weights.gamma).reshape(space.dim, -1)
+        self.order = np.argsort(-table.sum(axis=1), kind="stable")
+        self.gamma = table[self.order]
+        width = min(weights._orders, _MAX_ORDER * weights._degree + 1)
+        with host_precision():
+            ordered = weights._replace(gamma=weights.gamma[self.order])
+            self.lifts, self.gain = (np.asarray(x) for x in _look_ahead(ordered, width))
+
+    def within(self, radius: float, limit: int) -> list[Shell] | None:
+        """The cross by order, or None as soon as it shows to have more than `limit` members."""
+        radius = radius * (1 + _TIE)
+        supports, states = np.zeros((1, 0), np.int32), np.eye(1, self.gain.shape[1])
+        # With several degrees the look-ahead overestimates, and some supports lead nowhere.
+        slack = 1 if len(self.lifts) == 1 else 64
+        shells: list[Shell] = []
+        while len(supports):
+            shell = self._magnitudes(supports, states.sum(axis=1), radius, limit - _count(shells))
+            if shell is None:
+                return None
+            shells.append(shell)
+            first = supports[:, -1] + 1 if supports.shape[1] else np.zeros(1, np.int64)
+            counts = self._last_extension(states, first, radius) - first
+            if int(counts.sum()) << len(shells) > slack * limit:
+                return None
+            parents, steps = _expand(counts)
+            added = first[parents] + steps
+            supports = np.column_stack([supports[parents], added])
+            states = sum(
+                self.gamma[added, nu, None] * (states @ lift.T)[parents]
+                for nu, lift in enumerate(self.lifts)
+            )
+        return shells
+
+    def _last_extension(self, states: np.ndarray, first: np.ndarray, radius: float) -> np.ndarray:
+        """By bisection, the end of the range of coordinates that are worth adding."""
+        dim = len(self.gain)
+        low, high = first, np.full_like(first, dim)
+        for _ in range(dim.bit_length()):
+            middle = (low + high) // 2
+            with np.errstate(over="ignore", invalid="ignore"):
+                best = radius * np.einsum("ij,ij->i", states, self.gain[np.minimum(middle, dim - 1)])
+            worth = (best >= 1) & (middle < high)
+            low, high = np.where(worth, middle + 1, low), np.where(worth, high, middle)
+        return low
+
+    def _magnitudes(
+        self, supports: np.ndarray, weights: np.ndarray, radius: float, limit: int
+    ) -> Shell | None:
+        order = supports.shape[1]
+        with np.errstate(over="ignore"):
+            largest_product = (weights * radius) ** (0.5 / self.alpha)
+        owners = np.flatnonzero(largest_product >= 1)
+        room = np.minimum(largest_product[owners], 2.0**32).astype(np.int64)
+        magnitudes = np.zeros((len(owners), 0), np.int32)
+        for _ in range(order):
+            if int(room.sum()) << order > limit:
+                return None
+            parents, steps = _expand(room)
+            magnitudes = np.column_stack([magnitudes[parents], (steps + 1).astype(np.int32)])
+            owners, room = owners[parents], room[parents] // (steps + 1)
+        r = magnitudes.prod(axis=1, dtype=np.float64) ** (2 * self.alpha) / weights[owners]
+        return Shell(self.order[supports[owners]], magnitudes, r)
+
+    def smallest(self, size: int) -> list[Shell]:
+        """The largest cross with at most `size` members."""
+        low, high = -math.log(max(1.0, self.gain[0, 0])) - 1, math.log(1e300)
+        shells: list[Shell] = []
+        step = self.alpha
+        while high - low > _TIE and _count(shells) <= size:
+            trial = min(low + step, (low + high) / 2)
+            found = self.within(math.exp(trial), 4 * size + 64)
+            if found is None:
+                high = trial
+            else:  # the size at least doubles in a step of 2 alpha, once the set has begun to grow
+                step = 2 * step if _count(found) == _count(shells) else self.alpha
+                low, shells = trial, found
+        if _count(shells) <= size:
+            return shells
+        r = np.concatenate([shell.r for shell in shells])
+        signs = np.concatenate([np.full(len(s.r), 2**order) for order, s in enumerate(shells)])
+        ranking = np.argsort(r)
+        excluded = r[ranking[np.searchsorted(np.cumsum(signs[ranking]), size, side="right")]]
+        return [Shell(*(part[s.r < excluded * (1 - _TIE)] for part in s)) for s in shells]
+
+
+def _signed(dim: int, shells: list[Shell], if_empty: str) -> Frequencies:
+    filled = [shell for shell in shells if len(shell.r)]
+    slots = max([1] + [shell.magnitudes.shape[1] for shell in filled])
+    coordinates, entries = np.zeros((2, slots, _count(shells)), np.int32)
+    r, start = np.empty(_count(shells)), 0
+    for shell in filled:
+        order = shell.magnitudes.shape[1]
+        signs = np.array(list(itertools.product([1, -1], repeat=order)), np.int32)
+        block = slice(start, start + len(shell.r) * len(signs))
+        coordinates[:order, block] = np.repeat(shell.coordinates.T, len(signs), axis=1)
+        for slot in range(order):
+            entries[slot, block] = np.outer(shell.magnitudes[:, slot], signs[:, slot]).ravel()
+        r[block], start = np.repeat(shell.r, len(signs)), block.stop
+    if not filled:
+        warn(if_empty)
+    ranking = np.argsort(r, kind="stable")
+    return from_sparse(dim, coordinates[:, ranking], entries[:, ranking])

@@ -1,0 +1,230 @@
+"""S_n(z) = mean_k K(t_k, 0)^2 - sum_u gamma_u^2 (2 zeta(4 alpha))^|u|.
+
+The two terms agree to as many digits as S_n is small, and so do their gradients. Where working
+precision leaves too few, both are computed again in double-word arithmetic.
+"""
+
+import functools
+from collections.abc import Callable
+from fractions import Fraction
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlat._designs.lattice import Lattice, require_lattice
+from jaxlat._numerics import double_word as dw
+from jaxlat._numerics import fft, loops, modular
+from jaxlat._numerics.checks import require_same_dim
+from jaxlat._numerics.modes import (
+    compiled,
+    epsilon,
+    host_precision,
+    is_concrete,
+    numerical_settings,
+    to_host,
+)
+from jaxlat._operators.circulant import kernel_at
+from jaxlat._spaces.korobov import Korobov, raise_overflow, require_space, with_needed_orders
+from jaxlat._spaces.univariate import double_omega, exact_peak, peak
+from jaxlat._spaces.weights import Weights
+
+
+def s_n(space: Korobov, lattice: Lattice) -> Array:
+    """S_n(z), whose fourth root is the order of the worst-case error on the lattice.
+
+    It is the sum of 1 / (r(h) r(h')) over all pairs h != h' that alias, and is never negative.
+    Its relative error is under 1e-6 down to about 1e-24 in float64. Where even double-word
+    arithmetic cannot resolve it, the result is an upper estimate. A shift plays no part.
+
+    >>> space = jl.Korobov(1, jl.ProductWeights([0.5, 0.5]))
+    >>> round(float(jl.s_n(space, jl.Lattice(131, [1, 50]))), 4)
+    0.0428
+    """
+    require_pair(space, lattice)
+    value = _compiled_s_n(space, lattice._replace(shift=None))
+    if is_concrete(value) and not np.isfinite(value):
+        raise_overflow("S_n", value.dtype)
+    return value
+
+
+def require_pair(space: Any, lattice: Any) -> None:
+    require_space(space)
+    require_lattice(lattice)
+    require_same_dim(space=space, lattice=lattice)
+
+
+def host_s_n(space: Korobov, lattice: Lattice, caller: str) -> float:
+    """S_n in float64. Only the arithmetic that is needed gets compiled."""
+    require_pair(space, lattice)
+    space, lattice = to_host((space, lattice._replace(shift=None)), caller)
+    with host_precision():
+        value, resolved = _single(space, lattice)
+        if not resolved:
+            value = _double(space, lattice)
+    if not np.isfinite(value):
+        raise_overflow("S_n", value.dtype)
+    return float(value)
+
+
+def _rounding(space: Korobov) -> float:
+    """The relative error of each of the two terms, in units of the arithmetic's precision."""
+    return 16 + 2 * space.dim
+
+
+def _terms(alpha: float, weights: Weights, lattice: Lattice) -> tuple[Array, Array]:
+    """S_n in working precision, and its first term."""
+    n = lattice.n
+    column = kernel_at(alpha, weights, lattice, jnp.arange(n // 2 + 1, dtype=np.uint32))
+    mean_square = jnp.sum(column / n * column * fft.multiplicities(n, column.dtype))
+    state = loops.fold(
+        lambda state, gamma_j: weights._square_add(state, gamma_j, peak(2 * alpha)),
+        weights._square_start(),
+        weights.gamma,
+    )
+    return mean_square - state.sum(), mean_square
+
+
+def _is_resolved(space: Korobov, value: Array, mean_square: Array) -> Array:
+    eps = epsilon(value.dtype)
+    return ~(value * eps**0.4 < _rounding(space) * eps * mean_square)
+
+
+@compiled()
+def _single(space: Korobov, lattice: Lattice) -> tuple[Array, Array]:
+    value, mean_square = with_needed_orders(space, lambda w: _terms(space.alpha, w, lattice))
+    overflowed = ~jnp.isfinite(mean_square)
+    return jnp.where(overflowed, jnp.inf, value), _is_resolved(space, value, mean_square)
+
+
+@compiled()
+def _single_gradient(space: Korobov, lattice: Lattice) -> Weights:
+    def gradient(kept: Weights) -> Weights:
+        partial = jax.grad(lambda w: _terms(space.alpha, w, lattice)[0])(kept)
+        return _padded_like(partial, space.weights)
+
+    return with_needed_orders(space, gradient)
+
+
+def _padded_like(gradient: Weights, weights: Weights) -> Weights:
+    """With zeros for the orders that were dropped."""
+
+    def pad(part: Array, whole: Array) -> Array:
+        return jnp.pad(part, [(0, a - b) for a, b in zip(whole.shape, part.shape, strict=True)])
+
+    return jax.tree.map(pad, gradient, weights)
+
+
+Step = Callable[[Weights, Array, Array, Array], Array]
+
+
+def _sweep(
+    step: Step, weights: Weights, start: Array, factor: Callable[[Any], dw.Double], xs: Any
+) -> tuple[dw.Double, Callable[[dw.Double], Any]]:
+    """A weight recursion in double words: its last state, and the pullback to the weights."""
+    gamma, shared = dw.widen((weights.gamma, weights._replace(gamma=None)))
+
+    def forward(state: dw.Double, inputs: Any) -> tuple[dw.Double, dw.Double]:
+        return dw.lifted(step)(shared, state, inputs[0], factor(inputs[1])), state
+
+    last, states = loops.scan(forward, dw.widen(start), (gamma, xs))
+
+    def step_pullback(shared: Weights, state: Array, row: Array, w: Array, *bars: Any) -> Any:
+        state_bar, shared_bar = bars
+        more, state_bar, row_bar = jax.vjp(lambda *a: step(*a, w), shared, state, row)[1](state_bar)
+        return (state_bar, jax.tree.map(jnp.add, shared_bar, more)), row_bar
+
+    def backward(bars: Any, inputs: Any) -> Any:
+        state, gamma_j, x = inputs
+        return dw.lifted(step_pullback)(shared, state, gamma_j, factor(x), *bars)
+
+    def pullback(last_bar: dw.Double) -> Any:
+        bars = last_bar, jax.tree.map(jnp.zeros_like, shared)
+        (_, shared_bar), gamma_bar = loops.scan(backward, bars, (states, gamma, xs), reverse=True)
+        return shared_bar._replace(gamma=gamma_bar)
+
+    return last, pullback
+
+
+def _double_terms(alpha: float, weights: Weights, lattice: Lattice, gradient: bool) -> Any:
+    """S_n and its first term, or else the gradient of S_n, from double-word arithmetic."""
+    n, dtype = lattice.n, weights.gamma.dtype
+    k = jnp.arange(n // 2 + 1, dtype=np.int32)
+    table = loops.map_tiles(lambda part: double_omega(alpha, part, n, dtype), k, loops.TILE // 4)
+
+    def weighted_square(state: Array, count: Array) -> Array:
+        column = state.sum(axis=0)
+        return jnp.sum(column * column * count)
+
+    def tile(rows: tuple[Array, Array]) -> Any:
+        def factor(z_j: Array) -> dw.Double:
+            places = modular.distance(modular.multiply(rows[0], z_j, n), n)
+            return jax.tree.map(lambda x: x.at[places].get(mode="promise_in_bounds"), table)
+
+        start = weights._start(rows[0].shape)
+        state, pullback = _sweep(type(weights)._add, weights, start, factor, lattice.z)
+        if gradient:
+            return pullback(dw.lifted(jax.grad(weighted_square))(state, dw.widen(rows[1])))
+        return dw.lifted(weighted_square)(state, dw.widen(rows[1]))
+
+    size = max(16, loops.TILE // (8 * weights._orders))
+    parts = lax.map(tile, loops.as_tiles((k, fft.multiplicities(n, dtype)), size))
+    share = dw.constant(Fraction(1, n), dtype)
+    first = jax.tree.map(
+        lambda x: dw.multiply(share, dw.total(x, [0])), parts, is_leaf=dw.is_double
+    )
+
+    constant, start = dw.constant(exact_peak(2 * alpha), dtype), weights._square_start()
+    state, pullback = _sweep(type(weights)._square_add, weights, start, lambda _: constant, None)
+    second = pullback(dw.widen(jnp.ones_like(start))) if gradient else dw.lifted(jnp.sum)(state)
+    difference = dw.narrow(dw.lifted(lambda a, b: jax.tree.map(jnp.subtract, a, b))(first, second))
+    return difference if gradient else (difference, dw.narrow(first))
+
+
+def _with_double_orders(space: Korobov, function: Callable[[Weights], Any]) -> Any:
+    tolerance = epsilon(space.weights.gamma.dtype) ** 2
+    return space.weights._with_needed_orders(function, peak(space.alpha), tolerance)
+
+
+@compiled()
+def _double(space: Korobov, lattice: Lattice) -> Array:
+    value, mean_square = _with_double_orders(
+        space, lambda weights: _double_terms(space.alpha, weights, lattice, gradient=False)
+    )
+    error = 4 * _rounding(space) * epsilon(value.dtype) ** 2 * mean_square
+    return jnp.where(value > 1000 * error, value, jnp.maximum(value, 0) + error)
+
+
+@compiled()
+def _double_gradient(space: Korobov, lattice: Lattice) -> Weights:
+    def gradient(kept: Weights) -> Weights:
+        return _padded_like(_double_terms(space.alpha, kept, lattice, True), space.weights)
+
+    return _with_double_orders(space, gradient)
+
+
+def _refined(space: Korobov, lattice: Lattice) -> tuple[Array, Array]:
+    value, resolved = _single(space, lattice)
+    refine = loops.batch_maximum((~resolved).astype(np.int32)) > 0
+    return lax.cond(refine, functools.partial(_double, space, lattice), lambda: value), refine
+
+
+@jax.custom_jvp
+def _s_n(space: Korobov, lattice: Lattice) -> Array:
+    return _refined(space, lattice)[0]
+
+
+@_s_n.defjvp
+def _s_n_derivative(primals: tuple[Korobov, Lattice], tangents: Any) -> tuple[Array, Array]:
+    with numerical_settings():
+        value, refine = _refined(*primals)
+        gradient = lax.cond(refine, _double_gradient, _single_gradient, *primals)
+        products = jax.tree.map(lambda g, t: jnp.sum(g * t), gradient, tangents[0].weights)
+        return value, jax.tree.reduce(jnp.add, products)
+
+
+@compiled()
+def _compiled_s_n(space: Korobov, lattice: Lattice) -> Array:
+    return _s_n(space, lattice)

@@ -1,0 +1,1 @@
+"""Lattices, subsamples and frequency sets."""

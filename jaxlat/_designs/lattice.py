@@ -1,0 +1,221 @@
+"""Rank-1 lattices and their subsamples."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlat._numerics import loops, modular
+from jaxlat._numerics.checks import (
+    MAX_DIM,
+    MAX_POINTS,
+    as_count,
+    as_integers,
+    as_real,
+    require_type,
+)
+from jaxlat._numerics.modes import compiled, default_float, default_int, is_concrete, to_device
+from jaxlat._numerics.pytree import Pytree, static
+from jaxlat._numerics.random import as_key, random_words
+
+
+class Lattice(Pytree):
+    """The n points (k z / n + shift) mod 1, for k = 0, ..., n - 1.
+
+    `n` is static and below 2^31. `z` holds any integers, and is stored modulo n.
+
+    >>> jl.Lattice(4, [1, -1]).points().tolist()
+    [[0.0, 0.0], [0.25, 0.75], [0.5, 0.5], [0.75, 0.25]]
+    """
+
+    n: int = static()
+    z: Array
+    shift: Array | None
+
+    def __init__(self, n: int, z: Any, shift: Any = None) -> None:
+        self.n = as_count(n, "n", most=MAX_POINTS)
+        z = as_integers(z, "z")
+        if z.ndim != 1 or not 1 <= len(z) <= MAX_DIM:
+            raise ValueError(
+                f"z must be a vector of 1 to {MAX_DIM:,} integers, but has shape {z.shape}"
+            )
+        if z.dtype.itemsize < 4:
+            z = z.astype(np.int32)
+        self.z = _stored(z % self.n)
+        self.shift = None if shift is None else as_shift(shift, len(z))
+
+    @property
+    def dim(self) -> int:
+        return self.z.shape[-1]
+
+    @property
+    def size(self) -> int:
+        """The number of points."""
+        return self.n
+
+    def points(self) -> Array:
+        """The points, of shape (n, d), in the order of k."""
+        return _points(self)
+
+    def shifted(self, delta: Any) -> "Lattice":
+        """The lattice moved by `delta`, on top of any shift that it has."""
+        delta = as_shift(delta, self.dim)
+        return self._replace(shift=delta if self.shift is None else _sum(self.shift, delta))
+
+
+class Subsample(Pytree):
+    """The points of `lattice` with the given `indices` k, in that order. Indices may repeat.
+
+    >>> jl.Subsample(jl.Lattice(4, [1, 3]), [2, 1]).points().tolist()
+    [[0.5, 0.5], [0.25, 0.75]]
+    """
+
+    lattice: Lattice
+    indices: Array
+
+    def __init__(self, lattice: Lattice, indices: Any) -> None:
+        require_lattice(lattice)
+        indices = as_integers(indices, "indices")
+        if indices.ndim != 1 or indices.size == 0:
+            raise ValueError(f"indices must be a non-empty vector, but has shape {indices.shape}")
+        if is_concrete(indices):
+            outside = (indices < 0) | (indices >= lattice.n)
+            if outside.any():
+                raise ValueError(
+                    f"indices must lie in the range 0 to n - 1 = {lattice.n - 1}, "
+                    f"but one is {indices[outside][0]}"
+                )
+        self.lattice = lattice
+        self.indices = _stored(indices)
+
+    @property
+    def dim(self) -> int:
+        return self.lattice.dim
+
+    @property
+    def size(self) -> int:
+        """The number of points, repeats included."""
+        return self.indices.shape[-1]
+
+    def points(self) -> Array:
+        """The points, of shape (size, d)."""
+        return _points(self)
+
+
+Design = Lattice | Subsample
+
+
+def subsample(
+    key: Array, lattice: Lattice, size: int | None = None, *, replace: bool = False
+) -> Subsample:
+    """`size` uniformly random points of a lattice; by default ceil(sqrt(n) ln n).
+
+    They are distinct and sorted by index, unless ``replace=True`` asks for the independent draws
+    of the paper's theory. Time and memory depend on `size`, not on n.
+
+    >>> jl.subsample(jax.random.key(0), jl.Lattice(4099, [1, 1588])).size
+    533
+    """
+    key = as_key(key)
+    require_lattice(lattice)
+    n = lattice.n
+    if size is None:
+        size = max(1, math.ceil(math.sqrt(n) * math.log(n)))
+    size = as_count(size, "size", most=MAX_POINTS)
+    if size > n and not replace:
+        raise ValueError(
+            f"size = {size} is more than the lattice's {n} points: lower it or pass replace=True"
+        )
+    return Subsample._unchecked(lattice=lattice, indices=_draw(key, n, size, bool(replace)))
+
+
+@compiled("n", "size", "replace")
+def _draw(key: Array, n: int, size: int, replace: bool) -> Array:
+    if not replace and 2 * size > n:
+        order = jnp.argsort(random_words(key, n))
+        return jnp.sort(order[:size]).astype(default_int())
+
+    def redraw(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        attempt, indices, rejected = state
+        words = random_words(jax.random.fold_in(key, attempt), size)
+        indices = jnp.where(rejected, words & np.uint32(2 ** (n - 1).bit_length() - 1), indices)
+        if replace:
+            return attempt + 1, indices, indices >= n
+        indices = jnp.sort(indices)
+        return attempt + 1, indices, (indices >= n) | ~starts_run(indices)
+
+    start = jnp.uint32(0), jnp.zeros(size, np.uint32), jnp.ones(size, bool)
+    return loops.while_loop(lambda state: state[2].any(), redraw, start)[1].astype(default_int())
+
+
+def starts_run(ordered: Array) -> Array:
+    """Which entries of a sorted vector differ from the one before."""
+    return jnp.append(True, ordered[1:] != ordered[:-1])
+
+
+def _stored(integers: Any) -> Array:
+    integers = integers.astype(default_int())
+    return to_device(integers) if is_concrete(integers) else integers
+
+
+def as_shift(shift: Any, dim: int) -> Array:
+    array = as_real(shift, "shift")
+    if array.shape != (dim,):
+        raise ValueError(
+            f"shift must have shape ({dim},), but has shape {array.shape}. Use jax.vmap for several"
+        )
+    if is_concrete(array) and not np.isfinite(array).all():
+        raise ValueError("shift must be finite, but holds NaN or infinite entries")
+    return array
+
+
+def require_lattice(lattice: Any) -> None:
+    require_type(lattice, Lattice, "lattice", "a full Lattice")
+
+
+def require_design(design: Any) -> None:
+    require_type(design, Design, "design", "a Lattice or a Subsample")
+
+
+def lattice_of(design: Design) -> Lattice:
+    return design if isinstance(design, Lattice) else design.lattice
+
+
+def indices_of(design: Design) -> Array:
+    if isinstance(design, Lattice):
+        return jnp.arange(design.n, dtype=np.uint32)
+    # Traced indices could not be checked; modulo n they still name a point of the lattice.
+    return (design.indices % design.lattice.n).astype(np.uint32)
+
+
+def points_at(lattice: Lattice, k: Array, dtype: Any) -> Array:
+    residues = modular.multiply(k[:, None], lattice.z, lattice.n).astype(np.int32)
+    points = residues.astype(dtype) / lattice.n
+    if lattice.shift is not None:
+        shift = lattice.shift.astype(dtype)
+        points = points + (shift - jnp.floor(shift))
+    return points - jnp.floor(points)
+
+
+def merge_repeats(design: Subsample, columns: Array) -> tuple[Array, Array, Array]:
+    """Each row replaced by the mean over its index; the size of its group; whether it is first."""
+    k = indices_of(design)
+    order = jnp.argsort(k)
+    first = starts_run(k[order])
+    group = jnp.zeros(len(k), np.int32).at[order].set(jnp.cumsum(first, dtype=np.int32) - 1)
+    counts = jnp.zeros(len(k), columns.dtype).at[group].add(1)[group]
+    means = jnp.zeros_like(columns).at[group].add(columns)[group] / counts[:, None]
+    return means, counts, jnp.zeros(len(k), bool).at[order].set(first)
+
+
+@compiled()
+def _points(design: Design) -> Array:
+    return points_at(lattice_of(design), indices_of(design), default_float())
+
+
+@compiled()
+def _sum(first: Array, second: Array) -> Array:
+    return first + second

@@ -1,0 +1,1 @@
+"""The three fits, the two models and the error estimate."""

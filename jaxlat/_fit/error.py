@@ -1,0 +1,211 @@
+"""The L2 error of a model, estimated on random shifts of its lattice."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import PartitionSpec as Spec
+
+from jaxlat._designs.lattice import indices_of, points_at
+from jaxlat._fit.fourier_model import FourierModel, require_single
+from jaxlat._fit.kernel import KernelModel
+from jaxlat._numerics import loops
+from jaxlat._numerics.checks import (
+    BATCH_HINT,
+    as_count,
+    as_points,
+    require_batch_result,
+    require_type,
+)
+from jaxlat._numerics.columns import magnitude, safe_divide, safe_sqrt
+from jaxlat._numerics.modes import as_argument, compiled, default_float, is_concrete
+from jaxlat._numerics.pytree import Pytree
+from jaxlat._numerics.random import as_key, random_points
+from jaxlat._numerics.sharding import (
+    Layout,
+    function_layout,
+    over_functions,
+    per_device,
+    point_layout,
+)
+
+Model = FourierModel | KernelModel
+Target = Callable[[Any], Any]
+
+
+class ErrorEstimate(Pytree):
+    """The L2 error of each function as `value`, and its `standard_error` over the shifts."""
+
+    value: Array
+    standard_error: Array
+
+
+def l2_error(key: Array, model: Model, f: Target, *, shifts: Any = 50) -> ErrorEstimate:
+    """The L2 distance between a model and f, from random shifts of the model's whole lattice.
+
+    It evaluates f at ``shifts * n`` points, in bounded memory. `shifts` is a count, or an array of
+    shape (count, d) that may be sharded. Both fields of the result have the values' trailing shape.
+
+    A JAX `f` is compiled with the estimate, once for each function object, so it must not read
+    variables that change. Any other `f` is called on NumPy arrays, and cannot be traced.
+
+    >>> lattice = jl.Lattice(987, [1, 610])
+    >>> space, kink = jl.Korobov(1, jl.ProductWeights([0.5, 0.5])), jl.testfunctions.kink
+    >>> model = jl.fit_kernel(space, lattice, kink(lattice.points()))
+    >>> round(float(jl.l2_error(jax.random.key(0), model, kink).value), 3)
+    0.003
+    """
+    key = as_key(key)
+    require_type(model, Model, "model", "a FourierModel or a KernelModel")
+    require_single(model.lattice)
+    if not callable(f):
+        raise TypeError(f"f must be a function of points, not {type(f).__name__}")
+    if np.ndim(shifts) == 0:
+        shifts = _draw_shifts(key, as_count(shifts, "shifts"), model.lattice.dim)
+    shifts = as_points(shifts, model.lattice.dim, "shifts")
+    if shifts.ndim != 2 or len(shifts) == 0:
+        raise ValueError(f"shifts must be a count or have shape (count, d), not {shifts.shape}")
+
+    if _is_traceable(f, model):
+        functions = function_layout(model.coefficients)
+        errors = _traced_errors(model, as_argument(f), shifts, point_layout(shifts), functions)
+    else:
+        errors = _host_errors(model, f, shifts)
+    estimate, finite = _combine(errors)
+    if is_concrete(finite) and not finite:
+        raise ValueError(
+            "the error is not finite: f or the model gave NaN or infinite values. "
+            "Check f on [0, 1)^d, and model.info"
+        )
+    return estimate
+
+
+@compiled("count", "dim")
+def _draw_shifts(key: Array, count: int, dim: int) -> Array:
+    return random_points(key, count, dim, default_float())
+
+
+def _is_traceable(f: Target, model: Model) -> bool:
+    """Also checks f's shapes, on a batch whose size no single point could be mistaken for."""
+    count = model.lattice.dim + 1
+    try:
+        result = _call.eval_shape(as_argument(f), np.zeros((count, count - 1), default_float()))  # type: ignore[attr-defined]
+    except Exception as error:  # NumPy code meets a tracer in many ways; the host route retries
+        if not is_concrete(model):
+            raise TypeError(
+                "f cannot be traced: write it with jax.numpy, or call l2_error outside jit, vmap "
+                f"and grad. {BATCH_HINT}"
+            ) from error
+        return False
+    _require_shape(result.shape, count, model)
+    return True
+
+
+@jax.jit
+def _call(f: Target, x: Array) -> Array:
+    return jnp.asarray(f(x))
+
+
+def _require_shape(shape: tuple[int, ...], count: int, model: Model) -> None:
+    require_batch_result(shape, count)
+    if shape[1:] != model.coefficients.shape[1:]:
+        raise ValueError(
+            f"f gives values with the trailing shape {shape[1:]}, but the model was fitted to "
+            f"values with the trailing shape {model.coefficients.shape[1:]}"
+        )
+
+
+def _tile_size(model: Model) -> int:
+    width = max(model.lattice.dim, math.prod(model.coefficients.shape[1:]))
+    return max(16, 4 * loops.TILE // width)
+
+
+def _root_mean_square(x: Array) -> Array:
+    scale = magnitude(x, axis=0)
+    x = x / scale
+    return scale * safe_sqrt(jnp.mean(jnp.real(x * jnp.conj(x)), axis=0))
+
+
+@compiled("layout", "functions")
+def _traced_errors(
+    model: Model, f: Target, shifts: Array, layout: Layout, functions: Layout
+) -> Array:
+    def local(shared: tuple[Model, Target], share: Array) -> Array:
+        model, f = shared
+
+        @jax.checkpoint
+        def error(shift: Array) -> Array:
+            lattice = model.lattice.shifted(shift)
+            exact = loops.map_tiles(
+                lambda k: jnp.asarray(f(points_at(lattice, k, default_float()))),
+                indices_of(lattice),
+                _tile_size(model),
+            )
+            return _root_mean_square(exact - _on_lattice(model, shift, functions))
+
+        chunk = max(1, _tile_size(model) // model.lattice.n)
+        if chunk == 1 or functions.mesh is not None:
+            return lax.map(error, share)
+        return loops.map_tiles(jax.vmap(error), share, chunk)
+
+    inputs = Spec(), Spec(*layout.axes, None)
+    if functions.mesh is not None:
+        return local((model, f), shifts)
+    return per_device(local, layout.mesh, inputs, Spec(*layout.axes))((model, f), shifts)
+
+
+def _on_lattice(model: Model, shift: Array, functions: Layout) -> Array:
+    """Under ``jit`` the model cannot see that its functions are sharded, so it is told."""
+
+    def local(shared: tuple[Model, Array], share: Array) -> Array:
+        return shared[0]._replace(coefficients=share).on_lattice(shared[1])
+
+    bare = model._replace(coefficients=None)
+    if isinstance(bare, KernelModel):
+        bare = bare._replace(amplitude=None)
+    return over_functions(local, functions, (bare, shift), model.coefficients)
+
+
+@compiled("size")
+def _point_block(model: Model, shift: Array, start: Array, size: int) -> Array:
+    k = jnp.minimum(start + jnp.arange(size, dtype=np.uint32), model.lattice.n - 1)
+    return points_at(model.lattice.shifted(shift), k, default_float())
+
+
+def _host_errors(model: Model, f: Target, shifts: Array) -> Array:
+    n, size = model.lattice.n, min(model.lattice.n, 16 * _tile_size(model))
+
+    def block(shift: Array, start: int) -> np.ndarray:
+        points = np.array(_point_block(model, shift, np.uint32(start), size))[: n - start]
+        try:
+            values = np.asarray(f(points))
+        except (TypeError, ValueError, IndexError) as error:
+            error.add_note(f"f was given a batch of shape {points.shape}. {BATCH_HINT}")
+            raise
+        _require_shape(values.shape, len(points), model)
+        return values
+
+    def error(shift: Array) -> Array:
+        exact = np.concatenate([block(shift, start) for start in range(0, n, size)])
+        return _distance(exact, model.on_lattice(shift))
+
+    return jnp.asarray(np.stack([error(shift) for shift in np.asarray(shifts)]))
+
+
+@compiled()
+def _distance(exact: Array, predicted: Array) -> Array:
+    return _root_mean_square(exact - predicted)
+
+
+@compiled()
+def _combine(errors: Array) -> tuple[ErrorEstimate, Array]:
+    value, count = _root_mean_square(errors), len(errors)
+    squares = safe_divide(errors, value) ** 2
+    # One shift says nothing of the spread.
+    spread = safe_sqrt(squares.var(axis=0) / (count - 1)) if count > 1 else None
+    standard_error = jnp.full_like(value, jnp.inf) if spread is None else value * spread / 2
+    return ErrorEstimate(value, standard_error), jnp.isfinite(value).all()

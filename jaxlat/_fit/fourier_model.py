@@ -1,0 +1,95 @@
+"""Trigonometric polynomials."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlat._designs import frequencies
+from jaxlat._designs.frequencies import Frequencies
+from jaxlat._designs.lattice import Lattice
+from jaxlat._numerics import loops
+from jaxlat._numerics.checks import as_points
+from jaxlat._numerics.columns import from_columns
+from jaxlat._numerics.modes import compiled
+from jaxlat._numerics.pytree import Pytree, static
+from jaxlat._numerics.sharding import (
+    Layout,
+    function_layout,
+    over_points_and_functions,
+    point_layout,
+)
+from jaxlat._numerics.trig import centred, cos_sin
+from jaxlat._operators.lfft import design_values, real_basis
+from jaxlat._operators.solvers import SolveInfo
+
+
+class FourierModel(Pytree):
+    """g(x) = sum_h coefficients[h] exp(2 pi i <h, x>), as the two Fourier fits return it.
+
+    `coefficients` is complex, of shape (len(freqs), *out). `lattice` is the whole lattice of the
+    design. Predictions are real if the values were real and `freqs` is symmetric.
+
+    >>> lattice = jl.Lattice(8, [1])
+    >>> freqs = jl.Frequencies.from_array([[-1], [0], [1]])
+    >>> model = jl.fit_least_squares(lattice, freqs, jnp.cos(2 * jnp.pi * lattice.points()[:, 0]))
+    >>> round(float(model(jnp.array([1 / 6]))), 5), model.on_lattice().shape
+    (0.5, (8,))
+    """
+
+    lattice: Lattice
+    freqs: Frequencies
+    coefficients: Array
+    info: SolveInfo
+    _real: bool = static()
+
+    def __call__(self, x: Any) -> Array:
+        """The values, of shape (..., *out), at points of shape (..., d), in bounded memory."""
+        x = as_points(x, self.freqs.dim)
+        require_single(self.lattice)
+        layouts = point_layout(x), function_layout(self.coefficients)
+        return _evaluate(self.freqs, self.coefficients, x, self._real, layouts)
+
+    def on_lattice(self, shift: Any = None) -> Array:
+        """The values at ``lattice.shifted(shift).points()``, by FFT."""
+        require_single(self.lattice)
+        lattice = self.lattice if shift is None else self.lattice.shifted(shift)
+        layout = function_layout(self.coefficients)
+        return design_values(lattice, self.freqs, self.coefficients, self._real, layout)
+
+
+def require_single(lattice: Lattice) -> None:
+    if lattice.z.ndim != 1:
+        raise ValueError(
+            "this is a batch of models made by jax.vmap: use it under jax.vmap too, "
+            "as in jax.vmap(lambda model: model(x))(models)"
+        )
+
+
+def fourier_values(freqs: Frequencies, x: Array, coefficients: Array, real: bool) -> Array:
+    cosines, sines, like = real_basis(freqs, coefficients, real)
+    half = frequencies.leading(freqs)
+
+    def tile(points: Array) -> Array:
+        turns = centred(points.T.astype(jnp.result_type(points, cosines)))
+        cos, sin = cos_sin(frequencies.inner_products(half, turns))
+        return (cosines.T @ cos + sines.T @ sin).T
+
+    size = max(16, 4 * loops.TILE // len(half), min(cosines.shape[1], loops.CHUNK // len(half)))
+
+    def chunk(points: Array) -> Array:
+        return from_columns(loops.map_tiles(tile, points, size), like)
+
+    rows = loops.CHUNK // max(freqs.dim, cosines.shape[1])
+    values = loops.map_chunks(chunk, x.reshape(-1, freqs.dim), rows, axis=0)
+    return values.reshape(*x.shape[:-1], *coefficients.shape[1:])
+
+
+@compiled("real", "layouts")
+def _evaluate(
+    freqs: Frequencies, coefficients: Array, x: Array, real: bool, layouts: tuple[Layout, Layout]
+) -> Array:
+    def local(shared: Frequencies, points: Array, share: Array) -> Array:
+        return fourier_values(shared, points, share, real)
+
+    return over_points_and_functions(local, layouts, freqs, x, coefficients)

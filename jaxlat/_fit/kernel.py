@@ -1,0 +1,268 @@
+"""The kernel method and its model."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlat._designs.lattice import (
+    Design,
+    Lattice,
+    as_shift,
+    indices_of,
+    lattice_of,
+    merge_repeats,
+    points_at,
+    require_design,
+)
+from jaxlat._fit.fourier_model import require_single
+from jaxlat._numerics import loops
+from jaxlat._numerics.checks import as_non_negative, as_points, require_finite, require_same_dim
+from jaxlat._numerics.columns import from_columns, largest_per_function, to_columns
+from jaxlat._numerics.modes import compiled, epsilon
+from jaxlat._numerics.pytree import Pytree
+from jaxlat._numerics.sharding import (
+    Layout,
+    function_layout,
+    over_functions,
+    over_points_and_functions,
+    point_layout,
+)
+from jaxlat._operators import circulant
+from jaxlat._operators.kernel_system import kernel_solver
+from jaxlat._operators.lfft import as_values
+from jaxlat._operators.solvers import (
+    SolveInfo,
+    has_failed,
+    stopping_rule,
+    summarise,
+    warn_unconverged,
+)
+from jaxlat._spaces.korobov import (
+    Korobov,
+    kernel_block,
+    kernel_diagonal,
+    promoted,
+    raise_overflow,
+    require_space,
+    with_needed_orders,
+)
+from jaxlat._spaces.weights import Weights
+
+
+class KernelModel(Pytree):
+    """g(x) = sum_k coefficients[k] K(x, x_k) over the points of `design`, from `fit_kernel`.
+
+    `amplitude`, of shape `out`, is the maximum-likelihood factor on the kernel when the values are
+    read as a Gaussian process with covariance amplitude * (K + noise I).
+
+    >>> lattice = jl.Lattice(89, [1, 55])
+    >>> space = jl.Korobov(1, jl.ProductWeights([0.5, 0.5]))
+    >>> model = jl.fit_kernel(space, lattice, jl.testfunctions.kink(lattice.points()))
+    >>> x = jnp.array([[0.3, 0.6]])
+    >>> error = abs(model(x) - jl.testfunctions.kink(x))
+    >>> bool(error[0] < 2 * jnp.sqrt(model.predictive_variance(x)[0]))
+    True
+    """
+
+    space: Korobov
+    design: Design
+    coefficients: Array
+    noise: Array
+    amplitude: Array
+    info: SolveInfo
+
+    @property
+    def lattice(self) -> Lattice:
+        """The whole lattice of the design."""
+        return lattice_of(self.design)
+
+    def __call__(self, x: Any) -> Array:
+        """The values, of shape (..., *out), at points of shape (..., d), in bounded memory."""
+        require_single(self.lattice)
+        x = as_points(x, self.space.dim)
+        layouts = point_layout(x), function_layout(self.coefficients)
+        return _evaluate(self.space, self.design, self.coefficients, x, layouts)
+
+    def on_lattice(self, shift: Any = None) -> Array:
+        """The values at ``lattice.shifted(shift).points()``, by FFT."""
+        require_single(self.lattice)
+        shift = None if shift is None else as_shift(shift, self.space.dim)
+        layout = function_layout(self.coefficients)
+        return _on_lattice(self.space, self.design, self.coefficients, shift, layout)
+
+    def predictive_variance(self, x: Any, *, scaled: bool = True) -> Array:
+        """The Gaussian-process variance of f(x), of shape (..., *out), without the noise.
+
+        It is `amplitude` times P(x)^2 = K(x, x) - k(x)* (K + noise I)^-1 k(x). ``scaled=False``
+        gives P(x)^2 itself, of shape (...); without noise, |f(x) - g(x)| <= P(x) ||f||. Each point
+        costs one solve, and values below eps K(x, x) are rounding. Under tracing a failed solve
+        gives NaN.
+        """
+        require_single(self.lattice)
+        x = as_points(x, self.space.dim)
+        amplitude = self.amplitude if scaled else np.ones((), self.amplitude.dtype)
+        variance, info = _variance(self.space, self.design, self.noise, amplitude, x)
+        if has_failed(info):
+            warn_unconverged(info, "CG for the predictive variance", "Fit with some noise")
+        return variance
+
+
+def fit_kernel(
+    space: Korobov,
+    design: Design,
+    values: Any,
+    *,
+    noise: Any = 0.0,
+    precondition: bool = True,
+    tol: Any = None,
+    maxiter: Any = None,
+) -> KernelModel:
+    """The kernel approximation, with coefficients (K + noise I)^-1 values.
+
+    `values` has shape (design.size, *out). With ``noise=0`` it interpolates, and is optimal in the
+    worst case over the space. Values at a repeated index are averaged. Eigenvalues of K below
+    rounding are raised to it.
+
+    A full lattice takes three FFTs. A subsample takes CG, with `tol` (default eps^(2/3)) and
+    `maxiter`; ``precondition=False`` gives the paper's plain CG.
+
+    >>> space = jl.Korobov(1, jl.ProductWeights([0.5, 0.5]))
+    >>> design = jl.subsample(jax.random.key(0), jl.cbc(space, 4099))
+    >>> values = jl.testfunctions.kink(design.points())
+    >>> model = jl.fit_kernel(space, design, values)
+    >>> bool(jnp.allclose(model(design.points()), values, atol=1e-3))
+    True
+    """
+    values, noise = checked_samples(space, design, values, noise)
+    dtype = np.promote_types(values.dtype, space.weights.gamma.dtype)
+    stopping = stopping_rule(tol, maxiter, dtype, _default_maxiter(design))
+    layout = function_layout(values)
+    coefficients, amplitude, info = _solve(
+        space, design, values, noise, stopping, bool(precondition), layout
+    )
+    if has_failed(info):
+        require_finite(values)
+        if isinstance(design, Lattice) or not np.isfinite(kernel_diagonal(space)):
+            raise_overflow("the kernel fit", info.residual.dtype)
+        warn_unconverged(info, "CG", "Raise maxiter or tol, add noise, or lower alpha")
+    return KernelModel(space, design, coefficients, noise, amplitude, info)
+
+
+def checked_samples(space: Any, design: Any, values: Any, noise: Any) -> tuple[Array, Array]:
+    require_space(space)
+    require_design(design)
+    require_same_dim(space=space, design=design)
+    noise = as_non_negative(noise, "noise")
+    if noise.ndim:
+        raise ValueError(f"noise must be one number, but has shape {noise.shape}")
+    return as_values(values, design), noise
+
+
+def _default_maxiter(design: Design) -> int:
+    return min(20 * design.size + 100, 20_000)
+
+
+@compiled("precondition", "layout")
+def _solve(
+    space: Korobov,
+    design: Design,
+    values: Array,
+    noise: Array,
+    stopping: Any,
+    precondition: bool,
+    layout: Layout,
+) -> tuple[Array, Array, SolveInfo]:
+    def local(shared: Any, share: Array) -> tuple[Array, Array, Array]:
+        space, design, noise, stopping = shared
+        dtype = space.weights.gamma.dtype
+        columns = to_columns(share).astype(dtype)
+        solve = kernel_solver(
+            space, design, noise.astype(dtype), stopping, precondition, columns.shape[1]
+        )
+        solution, figures = solve(columns)
+        coefficients = from_columns(solution, share)
+        distinct: Any = design.size
+        if not isinstance(design, Lattice):
+            distinct = merge_repeats(design, columns[:, :1])[2].sum().astype(dtype)
+        energy = jnp.sum(jnp.real(jnp.conj(share) * coefficients), axis=0, keepdims=True)
+        return coefficients, energy / distinct, largest_per_function(figures, share)
+
+    shared = promoted(space, values), design, noise, stopping
+    coefficients, amplitude, statuses = over_functions(local, layout, shared, values)
+    return coefficients, amplitude[0], summarise(statuses)
+
+
+@compiled("layouts")
+def _evaluate(
+    space: Korobov, design: Design, coefficients: Array, x: Array, layouts: tuple[Layout, Layout]
+) -> Array:
+    def local(shared: tuple[Korobov, Design], points: Array, share: Array) -> Array:
+        space, design = shared
+        dtype = space.weights.gamma.dtype
+        centres = indices_of(design), to_columns(share).astype(dtype)
+
+        def with_weights(weights: Weights) -> Array:
+            def chunk(rows: Array) -> Array:
+                def tile(part: tuple[Array, Array]) -> Array:
+                    y = points_at(lattice_of(design), part[0], dtype)
+                    return kernel_block(space.alpha, weights, rows.astype(dtype), y) @ part[1]
+
+                return from_columns(loops.sum_tiles(tile, centres, 256), share)
+
+            size = min(1024, loops.CHUNK // max(space.dim, centres[1].shape[1]))
+            return loops.map_chunks(chunk, points.reshape(-1, space.dim), size, axis=0)
+
+        values = with_needed_orders(space, with_weights)
+        return values.reshape(*points.shape[:-1], *share.shape[1:])
+
+    shared = promoted(space, x, coefficients), design
+    return over_points_and_functions(local, layouts, shared, x, coefficients)
+
+
+@compiled("layout")
+def _on_lattice(
+    space: Korobov, design: Design, coefficients: Array, shift: Array | None, layout: Layout
+) -> Array:
+    def local(shared: Any, share: Array) -> Array:
+        space, design, shift = shared
+        lattice = lattice_of(design)
+        multiply = circulant.multiplier(circulant.column(space, lattice, shift))
+
+        def chunk(a: Array) -> Array:
+            return multiply(a if isinstance(design, Lattice) else circulant.scattered(design, a))
+
+        size = loops.CHUNK // lattice.n
+        return from_columns(loops.map_chunks(chunk, to_columns(share), size, axis=1), share)
+
+    shared = promoted(space, coefficients), design, shift
+    return over_functions(local, layout, shared, coefficients)
+
+
+@compiled()
+def _variance(
+    space: Korobov, design: Design, noise: Array, amplitude: Array, x: Array
+) -> tuple[Array, SolveInfo]:
+    space = promoted(space, x, amplitude)
+    dtype = space.weights.gamma.dtype
+    flat = x.reshape(-1, space.dim).astype(dtype)
+    stopping = jnp.asarray(epsilon(dtype) ** (2 / 3)), jnp.asarray(_default_maxiter(design))
+    solve = kernel_solver(space, design, noise.astype(dtype), stopping, True, max(8, len(flat)))
+
+    def chunk(rows: Array) -> tuple[Array, Array]:
+        def cross(weights: Weights) -> Array:
+            def tile(k: Array) -> Array:
+                centres = points_at(lattice_of(design), k, dtype)
+                return kernel_block(space.alpha, weights, centres, rows)
+
+            return loops.map_tiles(tile, indices_of(design), 1024)
+
+        right = with_needed_orders(space, cross)
+        solution, figures = solve(right)
+        explained = jnp.sum(right * solution, axis=0)
+        return jnp.where(figures[0] > 0, jnp.nan, explained), figures.T
+
+    explained, statuses = loops.map_chunks(chunk, flat, loops.CHUNK // design.size, axis=0)
+    power = jnp.maximum(kernel_diagonal(space) - explained, 0).reshape(x.shape[:-1])
+    return jnp.tensordot(power, amplitude, axes=0), summarise(statuses.T)

@@ -1,0 +1,1 @@
+"""Learning weights and frequencies from samples."""

@@ -1,0 +1,188 @@
+"""Objectives for choosing weights from samples.
+
+Both read the values as a Gaussian process with the space's kernel, an unknown mean and an unknown
+amplitude for each function. With Q the inverse kernel matrix restricted to vectors of mean zero,
+the leave-one-out errors are (Q y)_k / Q_kk, and the restricted likelihood needs y* Q y and det Q.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from jaxlat._designs.lattice import Design, Lattice, Subsample, indices_of, merge_repeats
+from jaxlat._fit.kernel import checked_samples
+from jaxlat._numerics import fft, loops
+from jaxlat._numerics.checks import require_finite
+from jaxlat._numerics.columns import magnitude, safe_divide, to_columns
+from jaxlat._numerics.modes import compiled, is_concrete
+from jaxlat._numerics.sharding import Layout, function_layout, over_functions
+from jaxlat._operators import circulant
+from jaxlat._spaces.korobov import Korobov, promoted, raise_overflow
+
+MAX_EXACT = 4096
+BLOCK = 1024
+
+
+def loo_loss(space: Korobov, design: Design, values: Any, *, noise: Any = 0.0) -> Array:
+    """The logarithm of the kernel fit's mean squared leave-one-out error over the values' variance.
+
+    So ``exp(loss / 2)`` estimates the error relative to the standard deviation. The mean is fitted
+    too, so neither the scale nor the offset of `values` matters. With trailing axes it is the mean
+    over the functions that are not constant.
+
+    A full lattice takes two FFTs. A subsample is exact up to 4096 points. A larger one is dealt
+    into blocks of at most 1024 points, each predicted from itself alone: that ranks weights at a
+    cost linear in the size, but overstates the error.
+
+    >>> lattice = jl.Lattice(987, [1, 610])
+    >>> values = jl.testfunctions.reciprocal(lattice.points(), q=6)
+    >>> spaces = [jl.Korobov(1, jl.ProductWeights(g)) for g in ([1, 1e-3], [1e-3, 1])]
+    >>> right, wrong = (jl.loo_loss(space, lattice, values) for space in spaces)
+    >>> bool(right < wrong)
+    True
+    """
+    return _checked_loss(space, design, values, noise, "loo")
+
+
+def likelihood_loss(space: Korobov, design: Design, values: Any, *, noise: Any = 0.0) -> Array:
+    """Twice the negative restricted log-likelihood a sample, with the amplitude profiled out.
+
+    It is zero for a kernel that treats the values as white noise. Scale, offset, trailing axes and
+    large subsamples are handled as in `loo_loss`; the blocks give a composite likelihood.
+
+    >>> lattice = jl.Lattice(987, [1, 610])
+    >>> space = jl.Korobov(1, jl.ProductWeights([0.5, 0.5]))
+    >>> values = jl.testfunctions.kink(lattice.points())
+    >>> losses = [jl.likelihood_loss(space, lattice, y) for y in (values, 5 - 3 * values)]
+    >>> bool(jnp.isclose(*losses, atol=1e-4))
+    True
+    """
+    return _checked_loss(space, design, values, noise, "likelihood")
+
+
+def _checked_loss(space: Korobov, design: Design, values: Any, noise: Any, kind: str) -> Array:
+    values, noise = checked_samples(space, design, values, noise)
+    if design.size < 2:
+        raise ValueError("design must have at least 2 points to leave one out")
+    loss = _loss(space, design, values, noise, kind, function_layout(values))
+    if is_concrete(loss) and not np.isfinite(loss):
+        require_finite(values)
+        raise_overflow("the kernel", loss.dtype)
+    return loss
+
+
+class _Sums(NamedTuple):
+    """For each column: its squared deviations, its squared leave-one-out errors, and y* Q y."""
+
+    spread: Array
+    left_out: Array
+    energy: Array
+    log_determinant: Array
+    freedom: Array
+
+
+@compiled("kind", "layout")
+def _loss(
+    space: Korobov, design: Design, values: Array, noise: Array, kind: str, layout: Layout
+) -> Array:
+    def local(shared: Any, share: Array) -> Array:
+        space, design, noise = shared
+        dtype = space.weights.gamma.dtype
+        share = share - share[0]  # exactly zero for a constant function
+        columns = to_columns(share / magnitude(share, axis=0)).astype(dtype)
+        route = _lattice_sums if isinstance(design, Lattice) else _subsample_sums
+        sums = route(space, design, columns, noise.astype(dtype))
+
+        def per_function(column_sums: Array) -> Array:
+            return column_sums.reshape(*share.shape[1:], -1).sum(axis=-1)
+
+        spread = per_function(sums.spread)
+        varies = spread != 0
+        misfit = per_function(sums.left_out if kind == "loo" else sums.energy)
+        loss = jnp.log(jnp.where(varies, safe_divide(misfit, spread), 1))
+        if kind == "likelihood":
+            loss += jnp.where(varies, safe_divide(sums.log_determinant, sums.freedom), 0)
+        return jnp.stack([loss, varies.astype(dtype)])
+
+    losses, varies = over_functions(local, layout, (promoted(space, values), design, noise), values)
+    return safe_divide(losses.sum(), varies.sum())
+
+
+def _lattice_sums(space: Korobov, lattice: Lattice, columns: Array, noise: Array) -> _Sums:
+    n = lattice.n
+    eigenvalues = circulant.eigenvalues(circulant.column(space, lattice))[1:] + noise
+    eigenvalues = eigenvalues / lax.stop_gradient(eigenvalues.min())
+    counts = fft.multiplicities(n, columns.dtype)[1:]
+    gains = jnp.stack([counts, counts * (n / eigenvalues / (counts @ (1 / eigenvalues))) ** 2])
+    gains = jnp.concatenate([gains, (counts / eigenvalues)[None]])
+
+    def chunk(y: Array) -> Array:
+        spectrum = fft.half_spectrum(y)[1:]
+        return gains @ (spectrum.real**2 + spectrum.imag**2) / n
+
+    spread, left_out, energy = loops.map_chunks(chunk, columns, loops.CHUNK // n, axis=1)
+    return _Sums(spread, left_out, energy, counts @ jnp.log(eigenvalues), counts.sum())
+
+
+def _subsample_sums(space: Korobov, design: Subsample, columns: Array, noise: Array) -> _Sums:
+    columns, repeats, first = merge_repeats(design, columns)
+    rows = indices_of(design), columns, first.astype(columns.dtype), noise / repeats
+    if design.size <= MAX_EXACT:
+        return _block_sums(circulant.dense_kernel(space, design), *rows[1:])
+
+    count = -(-design.size // BLOCK)
+
+    def deal(leaf: Array) -> Array:
+        padding = [(0, -len(leaf) % count)] + [(0, 0)] * (leaf.ndim - 1)
+        return jnp.pad(leaf, padding).reshape(-1, count, *leaf.shape[1:]).swapaxes(0, 1)
+
+    matrix_of = circulant.kernel_matrices(space, design, design.size * BLOCK)
+
+    @jax.checkpoint
+    def block(part: Any) -> _Sums:
+        return _block_sums(matrix_of(part[0]), *part[1:])
+
+    return jax.tree.map(lambda x: x.sum(axis=0), lax.map(block, jax.tree.map(deal, rows)))
+
+
+def _block_sums(matrix: Array, columns: Array, present: Array, noise: Array) -> _Sums:
+    """Rows where `present` is 0, being repeats or padding, are cut off from the rest."""
+    size = jnp.maximum(present.sum(), 1)
+    columns = present[:, None] * (columns - present @ columns / size)
+    scale = lax.stop_gradient(matrix[0, 0])
+    diagonal = (noise + 4 * circulant.rounding_level(matrix, len(matrix))) / scale
+    matrix = jnp.outer(present, present) * matrix / scale
+    inverse, log_determinant = _invert(matrix + jnp.diag(jnp.where(present > 0, diagonal, 1)))
+
+    level = inverse @ present
+    total = present @ level
+    solved = inverse @ columns
+    solved = solved - jnp.outer(level, safe_divide(present @ solved, total))
+    errors = safe_divide(solved, (jnp.diag(inverse) - safe_divide(level**2, total))[:, None])
+    return _Sums(
+        spread=jnp.sum(columns**2, axis=0),
+        left_out=jnp.sum(errors**2, axis=0),
+        energy=jnp.sum(columns * solved, axis=0),
+        log_determinant=log_determinant + jnp.log(jnp.where(total > 0, total / size, 1)),
+        freedom=size - 1,
+    )
+
+
+@jax.custom_jvp
+def _invert(matrix: Array) -> tuple[Array, Array]:
+    """The inverse of a positive definite matrix, and the logarithm of its determinant."""
+    factor = jnp.linalg.cholesky(matrix)
+    root = solve_triangular(factor, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
+    return jnp.matmul(root.T, root, precision="highest"), 2 * jnp.log(jnp.diag(factor)).sum()
+
+
+@_invert.defjvp
+def _invert_derivative(primals: tuple[Array], tangents: tuple[Array]) -> Any:
+    # Two products, where differentiating through the factorisation takes seven.
+    inverse, log_determinant = _invert(*primals)
+    change = -jnp.linalg.multi_dot([inverse, tangents[0], inverse], precision="highest")
+    return (inverse, log_determinant), (change, jnp.sum(inverse * tangents[0]))

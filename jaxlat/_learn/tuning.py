@@ -1,0 +1,119 @@
+"""Tuning the weights of a space with optax."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlat._designs.lattice import Design
+from jaxlat._fit.kernel import checked_samples
+from jaxlat._learn.losses import loo_loss
+from jaxlat._numerics import loops
+from jaxlat._numerics.checks import as_count, require_finite
+from jaxlat._numerics.modes import as_argument, compiled, is_concrete
+from jaxlat._numerics.pytree import Pytree
+from jaxlat._spaces.korobov import Korobov, promoted
+
+Loss = Callable[[Korobov, Design, Array], Array]
+
+
+class Tuning(Pytree):
+    """The best `space` that was met, and the loss at each step as `history`."""
+
+    space: Korobov
+    history: Array
+
+
+def tune_weights(
+    space: Korobov,
+    design: Design,
+    values: Any,
+    *,
+    loss: Loss = loo_loss,
+    optimizer: Any = None,
+    steps: int = 300,
+) -> Tuning:
+    """Minimise ``loss(space, design, values)`` over the weights, starting from those of `space`.
+
+    `optimizer` is any optax optimiser, ``optax.lbfgs()`` included; the default is Adam. It works on
+    the logarithms of `gamma` and `order_ratios`, so positive entries stay positive and zeros stay
+    zero. ``history[0]`` is the loss at the start, and the result is the iterate of least loss.
+
+    >>> lattice = jl.Lattice(987, [1, 610])
+    >>> values = jl.testfunctions.reciprocal(lattice.points(), q=6)
+    >>> tuned = jl.tune_weights(jl.Korobov(1, jl.ProductWeights([0.1, 0.1])), lattice, values)
+    >>> first, second = tuned.space.weights.gamma
+    >>> bool(first > 100 * second), tuned.history.shape
+    (True, (300,))
+    """
+    values, _ = checked_samples(space, design, values, 0.0)
+    steps = as_count(steps, "steps")
+    if not callable(loss):
+        raise TypeError(f"loss must be a function such as jaxlat.loo_loss, not {loss!r}")
+    if optimizer is None:
+        optimizer = _default_optimizer(steps)
+    elif not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(
+            f"optimizer must be an optax optimiser such as optax.adam(0.1), not {optimizer!r}"
+        )
+    tuning = _tune(space, design, values, as_argument(loss), optimizer, steps)
+    if is_concrete(tuning) and not np.isfinite(np.asarray(tuning.history)[0]):
+        require_finite(values)
+        raise ValueError("the loss is not finite at the given weights: start from smaller ones")
+    return tuning
+
+
+@functools.cache
+def _default_optimizer(steps: int) -> Any:
+    import optax
+
+    # A short memory, as gradients shrink by orders of magnitude on the way.
+    rate = optax.cosine_decay_schedule(0.5, steps, alpha=0.02)
+    return optax.adam(rate, b1=0.8, b2=0.95, eps_root=1e-16)
+
+
+@compiled("optimizer", "steps")
+def _tune(
+    space: Korobov, design: Design, values: Array, loss: Loss, optimizer: Any, steps: int
+) -> Tuning:
+    import optax
+
+    space = promoted(space, values)
+    optimizer = optax.with_extra_args_support(optimizer)
+    limit = np.finfo(space.weights.gamma.dtype).max ** 0.5
+
+    def scaled(exponents: Korobov) -> Korobov:
+        def leaf(start: Array, exponent: Array) -> Array:
+            moved = start * jnp.exp(jnp.clip(exponent, -np.log(limit), np.log(limit)))
+            return jnp.where(start > 0, jnp.maximum(moved, np.finfo(start.dtype).tiny), 0)
+
+        return jax.tree.map(leaf, space, exponents)
+
+    def objective(exponents: Korobov) -> Array:
+        return loss(scaled(exponents), design, values).astype(space.weights.gamma.dtype)
+
+    def choose(condition: Array, this: Any, other: Any) -> Any:
+        return jax.tree.map(lambda a, b: jnp.where(condition, a, b), this, other)
+
+    def step(carry: Any, _: Array) -> tuple[Any, Array]:
+        exponents, state, best, least = carry
+        value, gradient = jax.value_and_grad(objective)(exponents)
+        best, least = choose(value < least, (exponents, value), (best, least))
+        updates, new_state = optimizer.update(
+            gradient, state, exponents, value=value, grad=gradient, value_fn=objective
+        )
+        moved = optax.apply_updates(exponents, updates)
+        # After a step into overflow, go half-way back to the best iterate.
+        retreat = jax.tree.map(lambda a, b: (a + b) / 2, exponents, best)
+        finite = jnp.isfinite(value + sum(leaf.sum() for leaf in jax.tree.leaves(moved)))
+        exponents, state = choose(finite, (moved, new_state), (retreat, state))
+        return (exponents, state, best, least), jnp.where(jnp.isnan(value), jnp.inf, value)
+
+    zero = jax.tree.map(jnp.zeros_like, space)
+    start = zero, optimizer.init(zero), zero, jnp.asarray(jnp.inf, space.weights.gamma.dtype)
+    (_, _, best, _), history = loops.scan(step, start, jnp.arange(steps))
+    return Tuning(scaled(best), history)

@@ -1,0 +1,1 @@
+"""Arithmetic and JAX plumbing that knows nothing of lattices."""

@@ -1,0 +1,89 @@
+"""Discrete Fourier transforms of real columns that stay quick at prime lengths.
+
+A *half spectrum* holds F[m] = sum_k y[k] exp(-2 pi i k m / n) for m = 0, ..., n // 2.
+"""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlat._numerics import modular
+from jaxlat._numerics.columns import along_rows
+from jaxlat._numerics.primes import is_smooth, next_smooth
+
+
+def half_spectrum(y: Array) -> Array:
+    # At other lengths XLA's real transform is slower than its complex one.
+    if is_smooth(len(y)):
+        return jnp.fft.rfft(y, axis=0)
+    return jnp.fft.fft(y, axis=0)[: len(y) // 2 + 1]
+
+
+def from_half_spectrum(spectrum: Array, n: int) -> Array:
+    if is_smooth(n):
+        return jnp.fft.irfft(spectrum, n, axis=0)
+    return jnp.fft.ifft(whole_from_half(spectrum, n), axis=0).real
+
+
+def whole_from_half(half: Array, n: int) -> Array:
+    """All n entries of an even or Hermitian sequence."""
+    return jnp.concatenate([half, jnp.conj(half[1 : (n + 1) // 2][::-1])])
+
+
+def multiplicities(n: int, dtype: Any) -> Array:
+    """How often each entry of a half sequence stands in the whole one."""
+    m = jnp.arange(n // 2 + 1)
+    return jnp.where((m == 0) | (2 * m == n), 1, 2).astype(dtype)
+
+
+def cos_sin_sums(spectrum: Array, m: Array, n: int) -> tuple[Array, Array]:
+    """sum_k y[k] cos(2 pi k m / n) and the same with the sine, for any 0 <= m < n."""
+    place = modular.distance(m, n)
+    entries = spectrum.at[place].get(mode="promise_in_bounds")
+    mirrored = (m > n // 2).reshape(m.shape + (1,) * (spectrum.ndim - 1))
+    return entries.real, jnp.where(mirrored, entries.imag, -entries.imag)
+
+
+def sparse_half_spectrum(positions: Array, weights: Array, n: int) -> Array:
+    """The half spectrum of a sequence given by its nonzero entries. Repeats add up."""
+    if is_smooth(n) or not 32 * len(positions) < n < 2**29:
+        dense = jnp.zeros((n, *weights.shape[1:]), weights.dtype)
+        return half_spectrum(dense.at[positions.astype(np.int32)].add(weights))
+    return _gridded_half_spectrum(positions, weights, n)
+
+
+def _gridded_half_spectrum(positions: Array, weights: Array, n: int) -> Array:
+    """A non-uniform FFT, accurate to rounding: one real transform of smooth length about 2n.
+
+    Each entry is spread over the finer grid with the window sinh(b s) / s, s = sqrt(1 - x^2),
+    whose transform pi I_0(sqrt(b^2 - w^2)) is then divided out. Both carry a factor exp(-b).
+    """
+    dtype = weights.dtype
+    size = 2 * next_smooth(n)
+    reach = 9 if dtype == np.float64 else 5
+    b = 1.5 * math.pi * reach
+    cell, remainder = modular.scaled_divmod(positions, size, n)
+    offsets = jnp.arange(1 - reach, reach + 1, dtype=np.int32)
+    x = (offsets.astype(dtype) - (remainder.astype(dtype) / n)[:, None]) / reach
+    s = jnp.sqrt(jnp.maximum(1 - x * x, 1e-2))  # the window is below rounding out there
+    window = jnp.exp(-b * x * x / (1 + s)) / (2 * s)
+    cells = (cell.astype(np.int32)[:, None] + offsets) % size
+    spread = window.reshape(window.shape + (1,) * (weights.ndim - 1)) * weights[:, None]
+    grid = jnp.zeros((size, *weights.shape[1:]), dtype).at[cells].add(spread)
+
+    w = jnp.arange(n // 2 + 1).astype(dtype) * (math.tau * reach / size)
+    root = jnp.sqrt(b * b - w * w)
+    correction = jnp.exp(w * w / (b + root)) / (math.pi * reach * _scaled_bessel(root))
+    return jnp.fft.rfft(grid, axis=0)[: n // 2 + 1] * along_rows(correction, weights)
+
+
+def _scaled_bessel(x: Array) -> Array:
+    """exp(-x) I_0(x) by its asymptotic series, which reaches rounding at the arguments above."""
+    series: Any = 1.0
+    inverse = 1 / x
+    for k in range(14 if x.dtype == np.float64 else 6, 0, -1):
+        series = 1 + series * inverse * ((2 * k - 1) ** 2 / (8 * k))
+    return series * jnp.sqrt(inverse / math.tau)

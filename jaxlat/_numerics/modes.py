@@ -1,0 +1,105 @@
+"""The two ways in which code runs: compiled ("pure") and on the host in float64."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar, cast
+
+import jax
+import numpy as np
+
+from jaxlat._numerics.pytree import Pytree
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Tree = TypeVar("Tree")
+
+
+@contextlib.contextmanager
+def numerical_settings() -> Iterator[None]:
+    """Settings under which the library is traced, whatever the caller's are.
+
+    Without the first, float32 matrix products run in bfloat16 on TPU and in TF32 on GPU.
+    """
+    with (
+        jax.default_matmul_precision("highest"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+    ):
+        yield
+
+
+def compiled(*static_argnames: str, **options: Any) -> Callable[[Function], Function]:
+    """``jax.jit`` under `numerical_settings`."""
+
+    def decorate(function: Function) -> Function:
+        @functools.wraps(function)
+        def traced(*args: Any, **kwargs: Any) -> Any:
+            with numerical_settings():
+                return function(*args, **kwargs)
+
+        return cast(Function, jax.jit(traced, static_argnames=static_argnames, **options))
+
+    return decorate
+
+
+@contextlib.contextmanager
+def host_precision() -> Iterator[None]:
+    """Run JAX code at once, in float64 on the CPU. Only this thread is affected."""
+    with (
+        jax.core.eval_context(),
+        jax.enable_x64(True),
+        jax.default_device(_host_device()),
+        numerical_settings(),
+    ):
+        yield
+
+
+def _host_device() -> Any:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out
+        return jax.local_devices()[0]
+
+
+def is_concrete(*trees: Any) -> bool:
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def to_host(tree: Tree, caller: str = "this function") -> Tree:
+    """The same tree with 64-bit NumPy leaves."""
+    if not is_concrete(tree):
+        raise TypeError(
+            f"{caller} runs on the host and was given a traced value: call it outside "
+            "jit, vmap and grad, and pass its result in"
+        )
+    wide = {"f": np.float64, "c": np.complex128, "i": np.int64, "u": np.int64, "b": np.bool_}
+    return jax.tree.map(lambda leaf: np.asarray(leaf, wide[np.asarray(leaf).dtype.kind]), tree)
+
+
+def to_device(tree: Tree) -> Tree:
+    """The same tree with JAX leaves, narrowed to 32 bits if x64 is off."""
+    with jax.core.eval_context():
+        return jax.device_put(tree)
+
+
+def default_float() -> np.dtype:
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def default_int() -> np.dtype:
+    return jax.dtypes.canonicalize_dtype(np.int64)
+
+
+def epsilon(dtype: Any) -> float:
+    return float(np.finfo(dtype).eps)
+
+
+def as_argument(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A callable in a form that can be passed to a compiled function."""
+    if isinstance(function, jax.tree_util.Partial | Pytree):
+        return function
+    try:
+        hash(function)
+    except TypeError:
+        return jax.tree_util.Partial(lambda *args: function(*args))
+    return jax.tree_util.Partial(function)

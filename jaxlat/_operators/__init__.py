@@ -1,0 +1,1 @@
+"""The Fourier and kernel matrices of a design, and iterative solvers."""

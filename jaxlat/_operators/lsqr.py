@@ -1,0 +1,149 @@
+"""LSQR (Paige and Saunders, 1982) with implicit derivatives."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlat._numerics import loops
+from jaxlat._numerics.checks import as_inexact
+from jaxlat._numerics.columns import magnitude, safe_divide
+from jaxlat._numerics.modes import as_argument, compiled, epsilon
+from jaxlat._operators.solvers import (
+    Operator,
+    SolveInfo,
+    cg,
+    has_failed,
+    norm,
+    stopping_rule,
+    warn_unconverged,
+)
+
+
+class LsqrInfo(SolveInfo):
+    """A `SolveInfo` with the number of `iterations`."""
+
+    iterations: Array
+
+
+def lsqr(
+    matvec: Operator, rmatvec: Operator, b: Any, *, tol: Any = None, maxiter: Any = None
+) -> tuple[Array, LsqrInfo]:
+    """Minimise ||A x - b||, given products with A and with its conjugate transpose.
+
+    It stops when ||r|| <= tol ||b|| or ||A* r|| <= tol ||A|| ||r|| for r = b - A x. The default
+    `tol` is eps^(2/3), and the default `maxiter` ten times the size of x, plus 100. Returns x and
+    an object with ``converged``, ``iterations`` and ``residual`` = ||A* r|| / (||A|| ||b||).
+
+    Derivatives, by `b` or by what the operators close over, solve the normal equations and store
+    no iterates. They assume that A has full column rank. As with ``jax.jit``, a pair of operators
+    is traced once, so they must not read variables that change.
+
+    >>> a = jnp.array([[1.0, 0.0], [1.0, 1.0], [1.0, 2.0]])
+    >>> x, info = jl.lsqr(lambda v: a @ v, lambda u: a.T @ u, jnp.array([1.0, 3.0, 5.0]))
+    >>> x.round(4).tolist(), bool(info.converged)
+    ([1.0, 2.0], True)
+    """
+    if not (callable(matvec) and callable(rmatvec)):
+        raise TypeError("matvec and rmatvec must be functions, such as lambda v: a @ v")
+    b = as_inexact(b, "b")
+    matvec, rmatvec = as_argument(matvec), as_argument(rmatvec)
+    unknown, image = _shapes.eval_shape(matvec, rmatvec, b)  # type: ignore[attr-defined]
+    if image.shape != b.shape:
+        raise ValueError(f"b has shape {b.shape}, but matvec returns shape {image.shape}")
+    stopping = stopping_rule(tol, maxiter, image.dtype, 10 * unknown.size + 100)
+    x, info = solve_lsqr(matvec, rmatvec, b.astype(image.dtype), *stopping)
+    if has_failed(info):
+        if not np.isfinite(b).all():
+            raise ValueError("b must be finite, but holds NaN or infinite entries")
+        warn_unconverged(info, "LSQR", "Raise maxiter or tol, and check that rmatvec is A*")
+    return x, info
+
+
+@compiled()
+def _shapes(matvec: Operator, rmatvec: Operator, b: Array) -> tuple[Array, Array]:
+    x = rmatvec(b)
+    return x, matvec(x)
+
+
+class _State(NamedTuple):
+    """In the notation of Paige and Saunders."""
+
+    iterations: Array
+    x: Array
+    u: Array
+    v: Array
+    w: Array
+    alpha: Array
+    rho_bar: Array
+    phi_bar: Array
+    matrix_norm: Array
+
+
+def _normalise(x: Array) -> tuple[Array, Array]:
+    scale = magnitude(x)
+    size = scale * norm(x / scale)
+    return safe_divide(x, size), size
+
+
+def _iterate(
+    matvec: Operator, rmatvec: Operator, b: Array, tol: Array, maxiter: Array
+) -> tuple[_State, Array]:
+    u, b_norm = _normalise(b)
+    v, alpha = _normalise(rmatvec(u))
+
+    def finished(s: _State) -> Array:
+        # ||r|| is phi_bar, and ||A* r|| is phi_bar |rho_bar|.
+        return (s.phi_bar <= tol * b_norm) | (jnp.abs(s.rho_bar) <= tol * s.matrix_norm)
+
+    def step(s: _State) -> _State:
+        u, beta = _normalise(matvec(s.v) - s.alpha * s.u)
+        v, alpha = _normalise(rmatvec(u) - beta * s.v)
+        rho = jnp.hypot(s.rho_bar, beta)
+        cosine, sine = s.rho_bar / rho, beta / rho
+        return _State(
+            iterations=s.iterations + 1,
+            x=s.x + (cosine * s.phi_bar / rho) * s.w,
+            u=u,
+            v=v,
+            w=v - (sine * alpha / rho) * s.w,
+            alpha=alpha,
+            rho_bar=-cosine * alpha,
+            phi_bar=sine * s.phi_bar,
+            matrix_norm=jnp.maximum(s.matrix_norm, jnp.hypot(s.alpha, beta)),
+        )
+
+    def running(s: _State) -> Array:
+        return ~finished(s) & (s.iterations < maxiter) & jnp.isfinite(s.rho_bar)
+
+    start = _State(jnp.int32(0), jnp.zeros_like(v), u, v, v, alpha, alpha, b_norm, alpha)
+    end = loops.while_loop(running, step, start)
+    return end, finished(end)
+
+
+@compiled()
+def solve_lsqr(
+    matvec: Operator, rmatvec: Operator, b: Array, tol: Array, maxiter: Array
+) -> tuple[Array, LsqrInfo]:
+    scale, eps = magnitude(b), epsilon(b.dtype)
+    b = b / scale
+    tol = jnp.maximum(lax.stop_gradient(tol), eps).astype(np.finfo(b.dtype).dtype)
+    end, finished = _iterate(
+        lambda v: lax.stop_gradient(matvec(v)),
+        lambda u: lax.stop_gradient(rmatvec(u)),
+        lax.stop_gradient(b),
+        tol,
+        maxiter,
+    )
+    defect = rmatvec(b - matvec(end.x))
+    known = lax.stop_gradient(defect)
+    # A Newton step of length zero: it costs no iteration, and carries all the derivatives.
+    x = end.x + cg(lambda v: rmatvec(matvec(v)), defect - known, tol, maxiter)
+
+    b_norm = lax.stop_gradient(norm(b))
+    residual = safe_divide(_normalise(known)[1], end.matrix_norm * b_norm)
+    attainable = 100 * eps * (1 + safe_divide(end.matrix_norm * _normalise(end.x)[1], b_norm))
+    converged = finished & (residual <= 2 * tol + attainable)
+    x = jnp.where(jnp.isfinite(b_norm), x * scale, jnp.nan)
+    return x, LsqrInfo(converged, residual, end.iterations)

@@ -1,0 +1,150 @@
+"""Weighted Korobov spaces and their reproducing kernels."""
+
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlat._numerics import loops
+from jaxlat._numerics.checks import as_number, as_points, require_type
+from jaxlat._numerics.modes import compiled, epsilon, is_concrete
+from jaxlat._numerics.pytree import Pytree, static
+from jaxlat._spaces.univariate import omega, peak
+from jaxlat._spaces.weights import Weights
+
+MAX_ALPHA = 32
+
+
+class Korobov(Pytree):
+    """Periodic functions on [0, 1)^d with the norm ||f||^2 = sum_h r(h) |f_h|^2.
+
+    `alpha` is any real number above 1/2; an integer counts square-integrable derivatives in each
+    coordinate. It is static, so a new value compiles anew. The weights are leaves.
+
+    >>> space = jl.Korobov(1, jl.ProductWeights([0.5, 0.5]))
+    >>> float(space.r(jnp.array([3, -1])))
+    36.0
+    >>> round(float(space.kernel(jnp.zeros(2), jnp.zeros(2))), 4)  # (1 + pi^2 / 6)^2
+    6.9957
+    """
+
+    alpha: float = static()
+    weights: Weights
+
+    def __init__(self, alpha: float, weights: Weights) -> None:
+        number = as_number(alpha, "alpha")
+        if not 0.5 < number <= MAX_ALPHA:
+            raise ValueError(
+                f"alpha must be above 1/2, where point values exist, and at most {MAX_ALPHA}, "
+                f"but is {alpha}. Try alpha=1 for rough functions or alpha=2 for smooth ones"
+            )
+        require_type(weights, Weights, "weights", "ProductWeights, PODWeights or SPODWeights")
+        self.alpha = int(number) if number.is_integer() else number
+        self.weights = weights
+
+    @property
+    def dim(self) -> int:
+        return self.weights.dim
+
+    def r(self, h: Any) -> Array:
+        """prod_{j in u} |h_j|^(2 alpha) / gamma_u, where u is the support of h (..., d)."""
+        return _decay(self, as_points(h, self.dim, "h"))
+
+    def kernel(self, x: Any, y: Any) -> Array:
+        """K(x, y) = sum_h exp(2 pi i <h, x - y>) / r(h). Leading axes broadcast."""
+        x, y = as_points(x, self.dim, "x"), as_points(y, self.dim, "y")
+        try:
+            np.broadcast_shapes(x.shape, y.shape)
+        except ValueError:
+            raise ValueError(
+                f"x and y do not broadcast: their shapes are {x.shape} and {y.shape}. "
+                "For the matrix of all pairs, pass x[:, None] and y[None]"
+            ) from None
+        values = _kernel(self, x, y)
+        if is_concrete(values) and not np.isfinite(values).all():
+            if not (np.isfinite(x).all() and np.isfinite(y).all()):
+                raise ValueError("x and y must be finite, but hold NaN or infinite coordinates")
+            raise_overflow("the kernel", values.dtype)
+        return values
+
+
+def require_space(space: Any) -> None:
+    require_type(space, Korobov, "space", "a Korobov space")
+
+
+def raise_overflow(what: str, dtype: Any) -> NoReturn:
+    wider = ", or enable x64" if dtype == np.float32 else ""
+    raise ValueError(
+        f"{what} overflows {dtype} or the weights are not finite: use weights that are smaller "
+        f"or decay faster{wider}"
+    )
+
+
+def promoted(space: Korobov, *arrays: Array) -> Korobov:
+    """The space in the widest real dtype among its own and the arrays'."""
+    dtype = np.finfo(jnp.result_type(space.weights.gamma, *arrays)).dtype
+    return jax.tree.map(lambda leaf: leaf.astype(dtype), space)
+
+
+def with_needed_orders(space: Korobov, function: Callable[[Weights], Any]) -> Any:
+    """``function(weights)`` without the orders that add less than rounding to the kernel."""
+    tolerance = epsilon(space.weights.gamma.dtype)
+    return space.weights._with_needed_orders(function, peak(space.alpha), tolerance)
+
+
+def kernel_diagonal(space: Korobov) -> Array:
+    return space.weights._subset_sum(lambda _: peak(space.alpha), None, ())
+
+
+def kernel_block(alpha: float, weights: Weights, x: Array, y: Array) -> Array:
+    """The kernel matrix of x (p, d) and y (q, d), a few rows at a time."""
+
+    def rows(tile: Array) -> Array:
+        def factor(pair: tuple[Array, Array]) -> Array:
+            return omega(alpha, pair[0][:, None] - pair[1])
+
+        return weights._subset_sum(factor, (tile.T, y.T), (len(tile), len(y)))
+
+    return loops.map_tiles(rows, x, loops.TILE // (weights._orders * len(y)))
+
+
+@compiled()
+def _decay(space: Korobov, h: Array) -> Array:
+    weights = space.weights
+
+    def tile(rows: Array) -> Array:
+        size = jnp.abs(rows.T).astype(weights.gamma.dtype)
+        # A mask carries the support, as |h|^(-2 alpha) may underflow.
+        powers = jnp.prod(jnp.where(size == 0, 1, size) ** (2 * space.alpha), axis=0)
+        gamma_u = weights._of_support((size != 0).astype(size.dtype))
+        return jnp.where(gamma_u == 0, jnp.inf, powers / jnp.where(gamma_u == 0, 1, gamma_u))
+
+    flat = h.reshape(-1, space.dim)
+    return loops.map_tiles(tile, flat, loops.TILE // weights._orders).reshape(h.shape[:-1])
+
+
+@compiled()
+def _kernel(space: Korobov, x: Array, y: Array) -> Array:
+    space = promoted(space, x, y)
+    shape = jnp.broadcast_shapes(x.shape[:-1], y.shape[:-1])
+
+    def row_numbers(points: Array) -> Array:
+        numbers = jnp.arange(points[..., 0].size, dtype=np.int32).reshape(points.shape[:-1])
+        return jnp.broadcast_to(numbers, shape).ravel()
+
+    def evaluate(weights: Weights) -> Array:
+        def tile(pairs: tuple[Array, Array]) -> Array:
+            difference = x.reshape(-1, space.dim)[pairs[0]] - y.reshape(-1, space.dim)[pairs[1]]
+            return weights._subset_sum(
+                lambda t: omega(space.alpha, t),
+                difference.T.astype(weights.gamma.dtype),
+                pairs[0].shape,
+            )
+
+        size = min(loops.TILE // weights._orders, 16 * loops.TILE // space.dim)
+        return loops.map_tiles(tile, (row_numbers(x), row_numbers(y)), size)
+
+    return with_needed_orders(space, evaluate).reshape(shape)

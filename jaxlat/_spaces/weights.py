@@ -1,0 +1,222 @@
+"""Weight families, each given by its recursion for sums over subsets of coordinates.
+
+To sum gamma_u prod_{j in u} w_j over all u, keep a *state* with one partial sum an order on its
+first axis. Coordinate j turns it into ``state + w_j * lift(state, gamma[j])``, and the answer is
+its sum. Only ratios of the order factors appear, so Gamma_l = l! does not overflow.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlat._numerics import loops
+from jaxlat._numerics.checks import MAX_DIM, as_non_negative
+from jaxlat._numerics.columns import along_rows
+from jaxlat._numerics.pytree import Pytree
+
+
+class Weights(Pytree):
+    """What the kernel, S_n, the CBC construction and the bounds need of a family."""
+
+    gamma: Array
+
+    @property
+    def dim(self) -> int:
+        return len(self.gamma)
+
+    @property
+    def _degree(self) -> int:
+        """The most by which one coordinate raises the order."""
+        return 1
+
+    @property
+    def _orders(self) -> int:
+        """The length of the state."""
+        raise NotImplementedError
+
+    def _lift(self, state: Array, gamma_j: Array) -> Array:
+        raise NotImplementedError
+
+    def _truncated(self, orders: int) -> Self:
+        return self
+
+    def _orders_needed(self, largest_factor: float, tolerance: float) -> Array:
+        """The length of state past which all is below `tolerance` times the largest sum."""
+        return jnp.asarray(1)
+
+    def _start(self, shape: tuple[int, ...] = ()) -> Array:
+        first = (jnp.arange(self._orders) == 0).astype(self.gamma.dtype)
+        return jnp.broadcast_to(first.reshape(-1, *(1,) * len(shape)), (self._orders, *shape))
+
+    def _add(self, state: Array, gamma_j: Array, factor: Any) -> Array:
+        return state + factor * self._lift(state, gamma_j)
+
+    def _square_start(self) -> Array:
+        return self._start()
+
+    def _square_add(self, state: Array, gamma_j: Array, factor: Any) -> Array:
+        """As `_add`, for the weights gamma_u^2."""
+        return jax.tree.map(lambda x: x * x, self)._add(state, gamma_j * gamma_j, factor)
+
+    def _by_order(self, factor: Callable[[Any], Any], xs: Any, shape: tuple[int, ...]) -> Array:
+        """The last state, where coordinate j has the factors ``factor(xs[j])`` of `shape`."""
+        return loops.fold(
+            lambda state, step: self._add(state, step[0], factor(step[1])),
+            self._start(shape),
+            (self.gamma, xs),
+            unroll=4 if self._orders == 1 else 1,
+        )
+
+    def _subset_sum(self, factor: Callable[[Any], Any], xs: Any, shape: tuple[int, ...]) -> Array:
+        return self._by_order(factor, xs, shape).sum(axis=0)
+
+    def _of_support(self, factors: Array) -> Array:
+        """gamma_u prod_{j in u} factors[j], where u is where `factors` (d, m) is not zero."""
+
+        def step(state: Array, inputs: tuple[Array, Array]) -> Array:
+            gamma_j, factor = inputs
+            return jnp.where(factor != 0, factor * self._lift(state, gamma_j), state)
+
+        return loops.fold(step, self._start(factors.shape[1:]), (self.gamma, factors)).sum(axis=0)
+
+    def _with_needed_orders(
+        self, function: Callable[[Self], Any], largest_factor: float, tolerance: float
+    ) -> Any:
+        """``function(self)`` without the orders that a bound puts below `tolerance`.
+
+        The weights may be traced, so the choice is among three lengths compiled beforehand.
+        """
+        if self._orders <= 3:
+            return function(self)
+        lengths = [
+            min(-(-self._orders // 3), 12 * self._degree),
+            min(2 * self._orders // 3 + 1, 26 * self._degree),
+            self._orders,
+        ]
+        needed = lax.stop_gradient(self)._orders_needed(largest_factor, tolerance)
+        choice = loops.batch_maximum(jnp.sum(needed > jnp.array(lengths[:-1]), dtype=np.int32))
+
+        def branch(length: int) -> Any:
+            return function(self._truncated(length))
+
+        return lax.switch(choice, [functools.partial(branch, length) for length in lengths])
+
+
+def _checked_gamma(gamma: Any, ndim: int, shape: str) -> Array:
+    array = as_non_negative(gamma, "the weights gamma")
+    if array.ndim != ndim or array.size == 0:
+        raise ValueError(f"gamma must have shape {shape} with d >= 1, but has shape {array.shape}")
+    if len(array) > MAX_DIM:
+        raise ValueError(f"gamma has {len(array):,} coordinates; the limit is {MAX_DIM:,}")
+    return array
+
+
+class ProductWeights(Weights):
+    """Weights gamma_u = prod_{j in u} gamma[j]. All ones gives the unweighted space.
+
+    >>> jl.ProductWeights([1.0, 0.5, 0.25]).dim
+    3
+    """
+
+    def __init__(self, gamma: Any) -> None:
+        self.gamma = _checked_gamma(gamma, 1, "(d,)")
+
+    @property
+    def _orders(self) -> int:
+        return 1
+
+    def _lift(self, state: Array, gamma_j: Array) -> Array:
+        return gamma_j * state
+
+
+class _OrderWeights(Weights):
+    """Families with a factor Gamma_l that depends on the order l."""
+
+    order_ratios: Array
+
+    def _set(self, gamma: Array, order_ratios: Any) -> None:
+        ratios = as_non_negative(order_ratios, "the weights' order_ratios")
+        if ratios.ndim != 1 or ratios.size == 0:
+            raise ValueError(
+                "order_ratios must be a vector Gamma_1/Gamma_0, Gamma_2/Gamma_1, ... with at "
+                f"least one entry, but has shape {ratios.shape}"
+            )
+        dtype = np.promote_types(gamma.dtype, ratios.dtype)
+        self.gamma, self.order_ratios = gamma.astype(dtype), ratios.astype(dtype)
+
+    @property
+    def _orders(self) -> int:
+        return min(len(self.order_ratios), self.dim * self._degree) + 1
+
+    def _raise_order(self, state: Array) -> Array:
+        raised = along_rows(self.order_ratios[: len(state) - 1], state) * state[:-1]
+        padding = [(1, 0, 0)] + [(0, 0, 0)] * (state.ndim - 1)
+        return lax.pad(raised, np.zeros((), raised.dtype), padding)
+
+    def _truncated(self, orders: int) -> Self:
+        return self._replace(order_ratios=self.order_ratios[: orders - 1])
+
+    def _orders_needed(self, largest_factor: float, tolerance: float) -> Array:
+        # Derivatives reach past a zero ratio, and one coordinate further than values do.
+        opened = self._replace(order_ratios=jnp.where(self.order_ratios > 0, self.order_ratios, 1))
+        bounds = opened._by_order(lambda _: largest_factor, None, ())
+        reached = jnp.cumprod(jnp.append(1, self.order_ratios[: self._orders - 1] > 0))
+        total = jnp.sum(jnp.where(reached, bounds, 0))
+        matters = ~(bounds <= tolerance * total / 4) | ~jnp.isfinite(total)
+        return jnp.max(jnp.where(matters, jnp.arange(self._orders), 0)) + 1 + self._degree
+
+
+class PODWeights(_OrderWeights):
+    """Product and order-dependent weights gamma_u = Gamma_|u| prod_{j in u} gamma[j].
+
+    ``order_ratios[l - 1]`` is Gamma_l / Gamma_(l-1), so ``1, 2, 3, ...`` gives Gamma_l = l!.
+    Gamma is zero past the end. A `gamma` of ones gives order-dependent weights.
+
+    >>> pairs_only = jl.PODWeights(jnp.ones(10), order_ratios=[0.5, 0.25])
+    >>> h = jnp.array([[1, 1, 0] + [0] * 7, [1, 1, 1] + [0] * 7])
+    >>> jl.Korobov(1, pairs_only).r(h).tolist()
+    [8.0, inf]
+    """
+
+    def __init__(self, gamma: Any, order_ratios: Any) -> None:
+        self._set(_checked_gamma(gamma, 1, "(d,)"), order_ratios)
+
+    def _lift(self, state: Array, gamma_j: Array) -> Array:
+        return gamma_j * self._raise_order(state)
+
+
+class SPODWeights(_OrderWeights):
+    """Smoothness-driven POD weights, for `gamma` of shape (d, sigma).
+
+    gamma_u is the sum over nu in {1, ..., sigma}^u of Gamma_|nu| prod_{j in u} gamma[j, nu_j - 1].
+    `order_ratios` is as for `PODWeights`; up to d sigma of its entries are used.
+
+    >>> weights = jl.SPODWeights([[0.5, 0.25]], order_ratios=[1, 2])
+    >>> float(jl.Korobov(1, weights).r(jnp.array([1])))  # 1 / (1! * 0.5 + 2! * 0.25)
+    1.0
+    """
+
+    def __init__(self, gamma: Any, order_ratios: Any) -> None:
+        self._set(_checked_gamma(gamma, 2, "(d, sigma)"), order_ratios)
+
+    @property
+    def _degree(self) -> int:
+        return self.gamma.shape[1]
+
+    def _lift(self, state: Array, gamma_j: Array) -> Array:
+        result = self._raise_order(gamma_j[-1] * state)
+        for nu in reversed(range(len(gamma_j) - 1)):
+            result = self._raise_order(gamma_j[nu] * state + result)
+        return result
+
+    def _square_start(self) -> Array:
+        return jnp.outer(self._start(), self._start())
+
+    def _square_add(self, state: Array, gamma_j: Array, factor: Any) -> Array:
+        # The square of a sum over nu is a double sum, so the state has two order axes.
+        return state + factor * self._lift(self._lift(state, gamma_j).T, gamma_j)

@@ -1,0 +1,1 @@
+"""Domains, plans and surrogates for a sample budget."""

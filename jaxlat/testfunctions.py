@@ -1,0 +1,71 @@
+"""The paper's target functions. They take points of shape (..., d), for any d."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlat._numerics.checks import as_real
+from jaxlat._numerics.modes import compiled
+from jaxlat._numerics.trig import cos_sin
+
+__all__ = ["kink", "kink_coefficients", "reciprocal"]
+
+_KINK_SCALE = 5**0.75 * 15 / (4 * math.sqrt(3))
+_KINK_RADIUS = 5**-0.5
+
+
+def kink(x: Any) -> Array:
+    """prod_j c max(0, 1/5 - (x_j - 1/2)^2), periodic, with c such that the L2 norm is 1.
+
+    Its smoothness alpha is just under 3/2.
+
+    >>> round(float(jl.testfunctions.kink(jnp.array([0.5, 0.5]))), 4)
+    2.0963
+    """
+    return _kink(_as_vectors(x, "x"))
+
+
+def kink_coefficients(h: Any) -> Array:
+    """The exact Fourier coefficients of `kink` at the integer frequencies h (..., d).
+
+    >>> round(float(jl.testfunctions.kink_coefficients(jnp.array([0]))), 4)  # the mean
+    0.8633
+    """
+    return _kink_coefficients(_as_vectors(h, "h"))
+
+
+def reciprocal(x: Any, q: Any = 6.0) -> Array:
+    """1 / (1 + sum_j j^(-q) sin(2 pi x_j) / 2). The paper takes d = 100 and q = 6 or 2.5.
+
+    >>> round(float(jl.testfunctions.reciprocal(jnp.array([0.25, 0.0]), q=2.5)), 4)
+    0.6667
+    """
+    return _reciprocal(_as_vectors(x, "x"), as_real(q, "q"))
+
+
+def _as_vectors(value: Any, name: str) -> Array:
+    array = as_real(value, name)
+    if array.ndim == 0:
+        raise ValueError(f"{name} must have shape (..., d), but is a scalar")
+    return array
+
+
+@compiled()
+def _kink(x: Array) -> Array:
+    factors = _KINK_SCALE * jnp.maximum(0, 0.2 - (x - jnp.floor(x) - 0.5) ** 2)
+    return jnp.prod(factors, axis=-1)
+
+
+@compiled()
+def _kink_coefficients(h: Array) -> Array:
+    angle = math.tau * _KINK_RADIUS * jnp.where(h == 0, 1, h)
+    shape = jnp.where(h == 0, 1 / 3, (jnp.sin(angle) - angle * jnp.cos(angle)) / angle**3)
+    return jnp.prod(4 * _KINK_SCALE * _KINK_RADIUS**3 * (1 - 2 * (h % 2)) * shape, axis=-1)
+
+
+@compiled()
+def _reciprocal(x: Array, q: Array) -> Array:
+    decay = jnp.arange(1, x.shape[-1] + 1, dtype=x.dtype) ** -q.astype(x.dtype)
+    return 1 / (1 + 0.5 * (cos_sin(x)[1] @ decay))

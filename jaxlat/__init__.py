@@ -1,6 +1,6 @@
 """Approximation of functions of many variables on full and subsampled rank-1 lattices."""
 
-from jaxlat import testfunctions
+from jaxlat import bounds, plot, testfunctions
 from jaxlat._construct.cbc import cbc
 from jaxlat._construct.cross import classical_set, hyperbolic_cross, reconstructing_set
 from jaxlat._construct.reconstructing import is_reconstructing, reconstructing_lattice

@@ -127,6 +127,19 @@ def _decay(space: Korobov, h: Array) -> Array:
 
 
 @compiled()
+def inverse_decay(space: Korobov, coordinates: Array, entries: Array) -> Array:
+    """1 / r(h) for frequencies given by their nonzero entries, of shape (slots, m)."""
+
+    def one(places: Array, h: Array) -> Array:
+        size = jnp.abs(h).astype(space.weights.gamma.dtype)
+        support = space.weights._replace(gamma=space.weights.gamma[places])
+        gamma_u = support._of_support(jnp.sign(size)[:, None])[0]
+        return gamma_u * jnp.prod(jnp.maximum(size, 1) ** (-2 * space.alpha))
+
+    return jax.vmap(one, in_axes=1)(coordinates, entries)
+
+
+@compiled()
 def _kernel(space: Korobov, x: Array, y: Array) -> Array:
     space = promoted(space, x, y)
     shape = jnp.broadcast_shapes(x.shape[:-1], y.shape[:-1])

@@ -1,0 +1,291 @@
+"""The paper's bounds, as host functions that return Python numbers.
+
+An error bound is on the worst-case L2 error e over the unit ball of the space, not on e^2: the
+error for a function f is at most the bound times the norm of f.
+"""
+
+import math
+
+import jax
+import numpy as np
+import scipy.fft
+import scipy.special
+
+from jaxlat._construct.cross import hyperbolic_cross, reconstructing_set
+from jaxlat._construct.reconstructing import is_reconstructing
+from jaxlat._construct.s_n import host_s_n, require_pair
+from jaxlat._designs.frequencies import (
+    Frequencies,
+    fingerprints,
+    host_residues,
+    require_frequencies,
+)
+from jaxlat._designs.lattice import Design, Lattice, lattice_of
+from jaxlat._numerics.checks import MAX_FREQUENCIES, as_count, as_number, require_same_dim
+from jaxlat._numerics.modes import compiled, epsilon, host_precision, to_host
+from jaxlat._numerics.primes import factorise
+from jaxlat._operators import circulant
+from jaxlat._operators.lfft import require_operands
+from jaxlat._operators.spectrum import extreme_eigenvalue
+from jaxlat._spaces.korobov import Korobov, inverse_decay, kernel_diagonal, require_space
+from jaxlat._spaces.weights import Weights
+
+__all__ = [
+    "c_lambda",
+    "cbc_bound",
+    "cg_iterations",
+    "classical_bound",
+    "computed_bound",
+    "korobov_bound",
+    "reconstruction_radius",
+    "subsample_size",
+    "subsampled_bound",
+    "tail_sum",
+]
+
+
+def classical_bound(space: Korobov, lattice: Lattice, radius: float | None = None) -> float:
+    """sqrt(1 / M + M S_n), for `fit_classical` on the cross of radius M.
+
+    The default is the best radius, that of `classical_set`, which gives sqrt(2) S_n^(1/4). That
+    also bounds the error of `fit_kernel` on the lattice.
+
+    >>> space = jl.Korobov(1, jl.ProductWeights([0.5, 0.5]))
+    >>> round(jl.bounds.classical_bound(space, jl.Lattice(4099, [1, 1588])), 3)
+    0.135
+    """
+    value = host_s_n(space, lattice, "classical_bound")
+    radius = value**-0.5 if radius is None else as_number(radius, "radius")
+    if radius <= 0:
+        raise ValueError(f"radius must be positive, but is {radius}")
+    return math.sqrt(1 / radius + radius * value)
+
+
+def reconstruction_radius(space: Korobov, lattice: Lattice) -> float:
+    """1 / (2 sqrt(S_n)): the lattice does not alias the hyperbolic cross of this radius.
+
+    >>> space = jl.Korobov(1, jl.ProductWeights([0.5, 0.5]))
+    >>> round(jl.bounds.reconstruction_radius(space, jl.Lattice(4099, [1, 1588])), 1)
+    54.9
+    """
+    return 0.5 * host_s_n(space, lattice, "reconstruction_radius") ** -0.5
+
+
+def subsample_size(frequencies: int | Frequencies, failure_probability: float = 0.05) -> int:
+    """The theory's |J| = ceil(12 |B| (ln |B| + t)), where t = max(4, ln(3 / probability)).
+
+    With that many points, drawn with ``replace=True``, `subsampled_bound` and `korobov_bound` fail
+    with less than that probability. `frequencies` is the set B or its size.
+
+    >>> jl.bounds.subsample_size(41)
+    3842
+    """
+    size = len(frequencies) if isinstance(frequencies, Frequencies) else frequencies
+    size = as_count(size, "the number of frequencies")
+    return math.ceil(12 * size * (math.log(size) + _confidence(failure_probability)))
+
+
+def _confidence(failure_probability: float) -> float:
+    if not 0 < as_number(failure_probability, "failure_probability") < 1:
+        raise ValueError(f"failure_probability must lie in (0, 1), but is {failure_probability}")
+    return max(4.0, math.log(3 / failure_probability))
+
+
+def tail_sum(space: Korobov, freqs: Frequencies) -> float:
+    """The sum of 1 / r(h) over all h outside `freqs`: K(0, 0) less those inside, rounded up.
+
+    >>> space = jl.Korobov(1, jl.ProductWeights([1.0]))
+    >>> round(jl.bounds.tail_sum(space, jl.Frequencies.from_array([[0]])), 4)  # pi^2 / 3
+    3.2899
+    """
+    require_space(space)
+    require_frequencies(freqs, allow_empty=True)
+    require_same_dim(space=space, freqs=freqs)
+    space, freqs = to_host((space, freqs), "tail_sum")
+    with host_precision():
+        total = float(_diagonal(space))
+    rounding = (4 + space.dim) * epsilon(np.float64) * total
+    return max(total - math.fsum(_inverse_decay(space, freqs)), 0) + rounding
+
+
+_diagonal = compiled()(kernel_diagonal)
+_column = compiled()(circulant.column)
+
+
+def _inverse_decay(space: Korobov, freqs: Frequencies) -> np.ndarray:
+    with host_precision():
+        return np.asarray(inverse_decay(space, freqs._coordinates, freqs._entries))
+
+
+def subsampled_bound(space: Korobov, lattice: Lattice) -> float:
+    """sqrt(14 sqrt(S_n) + 7 tail_sum(B) / |B|), for least squares on B = `reconstructing_set`.
+
+    It holds for a random subsample of `subsample_size` points, with the probability given there.
+
+    >>> space = jl.Korobov(1, jl.ProductWeights([0.5, 0.5]))
+    >>> round(jl.bounds.subsampled_bound(space, jl.Lattice(4099, [1, 1588])), 2)
+    0.66
+    """
+    value, freqs = _theory_set(space, lattice, "subsampled_bound")
+    return math.sqrt(14 * math.sqrt(value) + 7 * tail_sum(space, freqs) / len(freqs))
+
+
+def _theory_set(space: Korobov, lattice: Lattice, caller: str) -> tuple[float, Frequencies]:
+    value = host_s_n(space, lattice, caller)
+    if value > 0.25:
+        raise ValueError(
+            f"{caller} needs S_n <= 1/4, but S_n = {value:.3g}: use a larger lattice, "
+            "or computed_bound"
+        )
+    return value, reconstructing_set(space, lattice)
+
+
+def c_lambda(space: Korobov, lam: float) -> float:
+    """C = sum_u max(1, |u|) gamma_u^lam (2 zeta(2 alpha lam))^|u|, for 1/(2 alpha) < lam <= 1.
+
+    For SPOD weights the power is taken inside the sum that defines gamma_u. That is exact at
+    ``lam=1`` and larger below, so the bounds built on it still hold. An overflow gives infinity.
+
+    >>> round(jl.bounds.c_lambda(jl.Korobov(1, jl.ProductWeights([1.0])), 1), 4)  # 1 + pi^2 / 3
+    4.2899
+    """
+    return float(_constants(space, _exponents(space, as_number(lam, "lam"), closed=True))[0])
+
+
+def _exponents(space: Korobov, lam: float | None, closed: bool) -> np.ndarray:
+    """The given lambda, or a grid from which to take the best."""
+    require_space(space)
+    least = 0.5 / space.alpha
+    if lam is None:
+        return np.linspace(least, 1, 201)[1 : None if closed else -1]
+    if not (least < as_number(lam, "lam") < 1 or (closed and lam == 1)):
+        end = "at most" if closed else "below"
+        raise ValueError(f"lam must be above 1/(2 alpha) = {least:.4g} and {end} 1, but is {lam}")
+    return np.array([lam], float)
+
+
+def _constants(space: Korobov, lams: np.ndarray) -> np.ndarray:
+    weights = to_host(space.weights, "c_lambda")
+    with host_precision():
+        values = _weighted_sums(weights, lams, 2 * scipy.special.zeta(2 * space.alpha * lams))
+    return np.nan_to_num(np.asarray(values), nan=np.inf, posinf=np.inf)
+
+
+@compiled()
+def _weighted_sums(weights: Weights, lams: jax.Array, factors: jax.Array) -> jax.Array:
+    def one(pair: tuple[jax.Array, jax.Array]) -> jax.Array:
+        powered = jax.tree.map(lambda leaf: leaf ** pair[0], weights)
+        # |u| w^|u| is w times the derivative of w^|u|.
+        return 1 + jax.jvp(lambda w: powered._subset_sum(lambda _: w, None, ()), *[pair[1:]] * 2)[1]
+
+    return jax.lax.map(one, (lams, factors))
+
+
+def cbc_bound(space: Korobov, n: int, lam: float | None = None) -> float:
+    """((2^(4 alpha lam + 1) + 1) C^2 / phi(n))^(1 / lam), a bound on S_n; by default at the best lam.
+
+    It is proved for the construction of Kuo, Mo and Nuyens, so a vector this good exists. `cbc`
+    follows a simpler rule, for which it is observed and not proved.
+
+    >>> space = jl.Korobov(1, jl.ProductWeights([0.5, 0.5]))
+    >>> bool(jl.s_n(space, jl.cbc(space, 4099)) < jl.bounds.cbc_bound(space, 4099))
+    True
+    """
+    lams = _exponents(space, lam, closed=True)
+    n = as_count(n, "n", least=2, most=2**40)
+    totient = math.prod((p - 1) * p ** (e - 1) for p, e in factorise(n).items())
+    tau = 2 ** (4 * space.alpha * lams + 1) + 1
+    with np.errstate(over="ignore"):
+        return float(np.min((tau * _constants(space, lams) ** 2 / totient) ** (1 / lams)))
+
+
+def korobov_bound(
+    space: Korobov, lattice: Lattice, lam: float | None = None, failure_probability: float = 0.05
+) -> float:
+    """`subsampled_bound` in terms of |J| = `subsample_size` alone, which shows the rate.
+
+    Its square is 7 (1 + C^(1/lam) g^(-1/(2 alpha lam)) lam / (1 - lam)) times
+    (13 C (ln |J| + t) / |J|)^(1 / (2 alpha lam^2)), where g is the largest weight of a single
+    coordinate. The default is the best `lam` below 1. It needs n >= 7 and S_n <= 1/4.
+
+    >>> space, lattice = jl.Korobov(1, jl.ProductWeights([0.5, 0.5])), jl.Lattice(4099, [1, 1588])
+    >>> jl.bounds.korobov_bound(space, lattice) > jl.bounds.subsampled_bound(space, lattice)
+    True
+    """
+    lams, t = _exponents(space, lam, closed=False), _confidence(failure_probability)
+    require_pair(space, lattice)
+    as_count(lattice.n, "the lattice's n", least=7)
+    size = subsample_size(_theory_set(space, lattice, "korobov_bound")[1], failure_probability)
+    coordinates = np.arange(space.dim)[None]
+    with host_precision():
+        single = np.max(np.asarray(inverse_decay(to_host(space), coordinates, 0 * coordinates + 1)))
+    constants, power = _constants(space, lams), 0.5 / (space.alpha * lams)
+    with np.errstate(over="ignore", divide="ignore"):
+        tail = constants ** (1 / lams) * single**-power * lams / (1 - lams)
+        decay = (13 * constants * (math.log(size) + t) / size) ** (power / lams)
+        return math.sqrt(np.min(7 * (1 + tail) * decay))
+
+
+def cg_iterations(condition: float, tol: float) -> int:
+    """The steps in which exact CG cuts the energy norm of the error by `tol`, at most.
+
+    That is the least i with 2 ((sqrt(k) - 1) / (sqrt(k) + 1))^i <= tol, for the condition number k.
+    With `subsample_size` points the Gram matrix has k <= 3.
+
+    >>> jl.bounds.cg_iterations(3, 1e-8)
+    15
+    """
+    if as_number(condition, "condition") < 1:
+        raise ValueError(f"condition must be at least 1, but is {condition}")
+    if not 0 < as_number(tol, "tol") < 1:
+        raise ValueError(f"tol must lie in (0, 1), but is {tol}")
+    if condition == 1:
+        return 1
+    return math.ceil(math.log(2 / tol) / math.log1p(2 * (condition**0.5 + 1) / (condition - 1)))
+
+
+def computed_bound(space: Korobov, design: Design, freqs: Frequencies) -> float:
+    """sqrt(sup_{h outside} 1 / r(h) + ||Phi||^2 / sigma_min(L)^2), for least squares on `design`.
+
+    It holds for the points at hand, with no probability, and is infinite if they do not determine
+    the fit. Above 2048 points or frequencies the two eigenvalues come from Lanczos iterations.
+
+    >>> space, lattice = jl.Korobov(1, jl.ProductWeights([0.5, 0.5])), jl.Lattice(4099, [1, 1588])
+    >>> design = jl.subsample(jax.random.key(0), lattice)
+    >>> jl.bounds.computed_bound(space, design, jl.reconstructing_set(space, lattice)) < 0.25
+    True
+    """
+    require_space(space)
+    require_operands(design, freqs)
+    require_same_dim(space=space, design=design)
+    space, design, freqs = to_host((space, design, freqs), "computed_bound")
+    lattice = lattice_of(design)
+    if not is_reconstructing(lattice, freqs):
+        return math.inf
+    n, m = lattice.n, host_residues(lattice.n, lattice.z, freqs._coordinates, freqs._entries)
+    with host_precision():
+        column = np.asarray(_column(space, lattice))
+    # Phi Phi* is the kernel matrix without the terms of the set.
+    outside = scipy.fft.fft(column).real
+    outside[m] -= n * _inverse_decay(space, freqs)
+    outside = np.maximum(outside, 0) + 4 * epsilon(np.float64) * np.linalg.norm(column)
+    if isinstance(design, Lattice):
+        phi, sigma = outside.max(), n
+    else:
+        k = np.asarray(design.indices)
+        phi = extreme_eigenvalue(outside, k, largest=True)
+        sigma = extreme_eigenvalue(n * np.bincount(k, minlength=n), -m % n, largest=False)
+    return math.sqrt(_largest_outside(space, freqs) + phi / sigma) if sigma > 0 else math.inf
+
+
+def _largest_outside(space: Korobov, freqs: Frequencies) -> float:
+    """sup 1 / r(h) over h outside the set, or an upper bound where very many frequencies tie."""
+    cross = to_host(hyperbolic_cross(space, size=min(8 * len(freqs) + 4096, MAX_FREQUENCIES)))
+    if len(cross) == 0:
+        return tail_sum(space, freqs)
+    prints = [
+        fingerprints(space.dim, np.asarray(f._coordinates), np.asarray(f._entries))
+        for f in (cross, freqs)
+    ]
+    weights = _inverse_decay(space, cross)
+    return float(np.max(weights[~np.isin(*prints)], initial=weights.min()))

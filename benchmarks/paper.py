@@ -20,7 +20,7 @@ from benchmarks import baselines, paper_report, problems
 from benchmarks.measure import cg_iterations, timed
 
 EXPONENTS = {
-    "kink d=2": range(13, 24),
+    "kink d=2": range(13, 23),
     "kink d=5": range(14, 24),
     "reciprocal q=6 alpha=1": range(11, 21),
     "reciprocal q=6 alpha=2": range(7, 21),

@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -140,7 +139,7 @@ def _draw(key: Array, n: int, size: int, replace: bool) -> Array:
 
     def redraw(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         attempt, indices, rejected = state
-        words = random_words(jax.random.fold_in(key, attempt), size)
+        words = random_words(key, size, attempt)
         indices = jnp.where(rejected, words & np.uint32(2 ** (n - 1).bit_length() - 1), indices)
         if replace:
             return attempt + 1, indices, indices >= n

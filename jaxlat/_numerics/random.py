@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.random import threefry2x32_p
 
 
 def as_key(key: Any) -> Array:
@@ -17,11 +18,15 @@ def as_key(key: Any) -> Array:
     raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), not {key!r}")
 
 
-def random_words(key: Array, count: int) -> Array:
-    def word(position: Array) -> Array:
-        return jax.random.bits(jax.random.fold_in(key, position), dtype=np.uint32)
-
-    return jax.vmap(word)(jnp.arange(count, dtype=np.uint32))
+def random_words(key: Array, count: int, stream: Any = 0) -> Array:
+    """One block cipher call, which compiles several times faster than splitting the key."""
+    data = jax.random.key_data(key)
+    counters = jnp.arange(count, dtype=np.uint32)
+    streams = jnp.full(count, stream, np.uint32)
+    if len(data) == 4:
+        data = data[:2] + data[2:] * np.uint32(0x9E3779B8)
+    words = (jnp.broadcast_to(word, (count,)) for word in data)
+    return threefry2x32_p.bind(*words, streams, counters)[0]
 
 
 def random_points(key: Array, count: int, dim: int, dtype: Any) -> Array:
@@ -29,10 +34,11 @@ def random_points(key: Array, count: int, dim: int, dtype: Any) -> Array:
     return (random_words(key, count * dim) >> 8).astype(dtype).reshape(count, dim) / 2**24
 
 
-def host_generator(key: Any) -> np.random.Generator:
-    """NumPy's generator, seeded by a concrete key; None stands for a fixed one."""
+def host_seed(key: Any) -> list[int]:
+    """The words of a concrete key; None stands for ``jax.random.key(0)``."""
     if key is None:
-        return np.random.default_rng([0, 0])
+        return [0, 0]
     if isinstance(key, jax.core.Tracer):
         raise TypeError("key is traced: call this host function outside jit, vmap and grad")
-    return np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
+    with jax.core.eval_context():
+        return np.asarray(jax.random.key_data(as_key(key))).tolist()

@@ -1,0 +1,3 @@
+from jaxlat._cli import main
+
+main()

@@ -1,0 +1,47 @@
+"""Paths, and writing a file all at once or not at all."""
+
+import contextlib
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+PathLike = str | os.PathLike[str]
+
+
+def as_path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path comes first and must be a str or a Path, not {type(path).__name__}")
+    return Path(path)
+
+
+def require_size(path: Path, limit: int) -> None:
+    if (size := path.stat().st_size) > limit:
+        raise ValueError(f"{path} has {size:,} bytes; the limit is {limit:,}")
+
+
+def require_writable(path: Path) -> None:
+    target = path.resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"cannot write {path}: the folder {target.parent} does not exist")
+    if target.exists() and not target.is_file():
+        raise ValueError(f"cannot write {path}: it is not a regular file")
+
+
+@contextlib.contextmanager
+def atomic_write(path: Path) -> Iterator[BinaryIO]:
+    require_writable(path)
+    target = path.resolve()
+    temporary = target.with_name(f".jaxlat-{secrets.token_hex(8)}.tmp")
+    try:
+        with temporary.open("xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, temporary)
+        temporary.replace(target)
+    finally:
+        temporary.unlink(missing_ok=True)

@@ -1,0 +1,172 @@
+"""Generating vectors in the forms in which they are published."""
+
+import io
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+
+from jaxlat._designs.lattice import Lattice, require_lattice
+from jaxlat._io.files import PathLike, as_path, atomic_write, require_size
+from jaxlat._io.number_table import Row, decoded, prose_of, rows_of
+from jaxlat._numerics.checks import as_count
+from jaxlat._numerics.modes import to_host
+
+MAX_BYTES = 2**23
+_KUO_NAME = re.compile(r"lattice-\d+-\d+-(?P<n>\d+)\.(?P<d>\d+)")
+_OTHER_KINDS = {
+    "a polynomial lattice": r"\bplattice\b|polynomial[ -]lattice|(-c|--construction) polynomial",
+    "a digital net": r"\bdnet\b|digital (net|seq)|\bsobol(jk)?\b|-t net\b|generating matri",
+    "a randomisation": r"^\W*(shiftmod1|dshift|nuscramble|lmscramble)\b",
+}
+
+
+def read_lattice(path: PathLike, n: int | None = None, dim: int | None = None) -> Lattice:
+    """The lattice in an LDData or LatNet Builder file, rows ``j z_j``, bare integers or ``.npy``.
+
+    n comes from the file, from a name such as ``lattice-39101-1024-1048576.3600``, or else from the
+    argument. A divisor `n` gives the smaller embedded lattice, and `dim` keeps the first
+    coordinates.
+
+    >>> _ = (folder / "z.txt").write_text("1\\n433\\n275\\n155\\n")
+    >>> jl.read_lattice(folder / "z.txt", n=1024, dim=3).z.tolist()
+    [1, 433, 275]
+    """
+    path = as_path(path)
+    n = None if n is None else as_count(n, "n")
+    dim = None if dim is None else as_count(dim, "dim")
+    require_size(path, MAX_BYTES)
+    try:
+        z, stated = _vector(path, n)
+        if n is None and stated is None:
+            raise ValueError("it does not state the number of points: pass n")
+        if n is not None and stated is not None and stated % n:
+            raise ValueError(f"it has {stated} points, and embeds only divisors of that, not n = {n}")
+        if dim is not None and dim > len(z):
+            raise ValueError(f"it has {len(z)} coordinates, fewer than dim = {dim}")
+        return Lattice(n or stated or 0, z[:dim])
+    except ValueError as error:
+        raise ValueError(f"cannot read {path}: {error}") from None
+
+
+def _vector(path: Path, n: int | None) -> tuple[list[int], int | None]:
+    """The vector, and the number of points that the file or its name states."""
+    content, name = path.read_bytes(), _KUO_NAME.search(path.name)
+    if content.startswith(b"\x93NUMPY"):
+        z, stated = _from_array(content), None
+    else:
+        z, stated = _from_text(decoded(content), int(name["n"]) if name else n)
+    if name and stated is None:
+        stated = int(name["n"])
+        if len(z) != int(name["d"]):
+            raise ValueError(
+                f"its name promises {name['d']} coordinates, but it has {len(z)}. It is truncated "
+                "or was edited; if on purpose, rename it and pass n"
+            )
+    # A cut inside the last number leaves the count right, but often spoils coprimality.
+    if content[-1:].isdigit() and (modulus := stated or n) and len(z) > 8:
+        if [math.gcd(z_j, modulus) > 1 for z_j in z] == [False] * (len(z) - 1) + [True]:
+            raise ValueError(f"it seems truncated inside its last number, {z[-1]}; else end the line")
+    return z, stated
+
+
+def _from_array(content: bytes) -> list[int]:
+    try:
+        array = np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
+    except Exception as error:  # the header is parsed as Python, which fails in many ways
+        raise ValueError(f"it is a truncated or damaged .npy file ({error})") from None
+    if array.ndim != 1 or array.dtype.kind not in "iu" or array.size == 0:
+        raise ValueError(
+            f"it holds {array.dtype} of shape {array.shape}, not a vector of integers"
+            + (": is it a digital net?" if array.ndim > 1 else "")
+        )
+    return array.tolist()
+
+
+def _from_text(text: str, n: int | None) -> tuple[list[int], int | None]:
+    prose = prose_of(text)
+    declared = any(re.fullmatch(r'\W*#\s*lattice[\s,;"]*', content) for _, content in prose)
+    for kind, pattern in {} if declared else _OTHER_KINDS.items():
+        for line, content in prose:
+            if re.search(pattern, content, re.IGNORECASE):
+                raise ValueError(f"line {line} says that it holds {kind}, not a rank-1 lattice")
+    rows = rows_of(text)
+    if not rows:
+        raise ValueError("it holds no numbers: it is empty or truncated")
+    declared |= any("Parameters for a lattice rule" in content for _, content in prose)
+    if len(rows[0].numbers) > 1:
+        return _from_columns(rows), None
+    numbers = [row.numbers[0] for row in rows]
+    for row in rows:
+        if len(row.numbers) > 1:
+            raise ValueError(
+                f"line {row.line} has {len(row.numbers)} numbers where one should be. Digital nets "
+                "and thousands separators are not read"
+            )
+    if not (declared or _has_header(rows, numbers, n)):
+        return numbers, None
+    if len(numbers) < 2 or len(numbers) - 2 != numbers[0]:
+        found = max(len(numbers) - 2, 0)
+        cause = "it is truncated" if found < numbers[0] else "it is not a rank-1 lattice file"
+        raise ValueError(
+            f"line {rows[0].line} announces {numbers[0]} coordinates, but {found} follow: {cause}"
+        )
+    if numbers[1] < 1:
+        raise ValueError(f"line {rows[1].line} gives {numbers[1]} as the number of points")
+    return numbers[2:], numbers[1]
+
+
+def _has_header(rows: list[Row], numbers: list[int], n: int | None) -> bool:
+    """Whether a file that does not say so starts with d and n. A bare vector starts with 1."""
+    if re.search(r"\bdim|\b[ds] *(=|$)", rows[0].comment, re.IGNORECASE):
+        return True
+    if numbers[0] != 1:
+        return numbers[0] == len(numbers) - 2 or max(numbers[1:], default=0) in numbers[1:2]
+    if len(numbers) == 3 and numbers[1] > numbers[2] and (n is None or numbers[1] % n == 0):
+        if n != numbers[1]:
+            raise ValueError(
+                f"line {rows[1].line} may be n or a component of z. Add a first line '# lattice' "
+                "if it is n, and otherwise pass n"
+            )
+        return True
+    return False
+
+
+def _from_columns(rows: list[Row]) -> list[int]:
+    if len(rows) == 1:
+        numbers = rows[0].numbers
+        if len(numbers) == 2 or numbers[0] == len(numbers) - 2 > 1:
+            raise ValueError(f"line {rows[0].line} is ambiguous: put each number on its own line")
+        return numbers
+    for j, row in enumerate(rows, start=min(rows[0].numbers[0], 1) if rows[0].numbers[0] >= 0 else 1):
+        if len(row.numbers) != 2 or row.numbers[0] != j:
+            raise ValueError(
+                f"line {row.line} should hold {j} and that component of z. The file is truncated, "
+                "or is something else, such as a digital net"
+            )
+    return [row.numbers[1] for row in rows]
+
+
+def lddata(lattice: Lattice, *comments: str) -> str:
+    lines = ["# lattice", *(f"# {comment}" for comment in comments)]
+    lines += [f"{lattice.dim} # dimensions", f"{lattice.n} # points", "# generating vector"]
+    return "".join(f"{line}\n" for line in [*lines, *np.asarray(lattice.z).tolist()])
+
+
+def write_lattice(path: PathLike, lattice: Lattice) -> None:
+    """Write n and z in the LDData format, which QMCPy reads too.
+
+    >>> jl.write_lattice(folder / "fibonacci.txt", jl.Lattice(89, [1, 55]))
+    >>> jl.read_lattice(folder / "fibonacci.txt").n
+    89
+    """
+    path = as_path(path)
+    require_lattice(lattice)
+    if lattice.shift is not None or lattice.z.ndim != 1:
+        raise ValueError(
+            "LDData holds one lattice with no shift: write Lattice(n, z), or keep all with save"
+        )
+    text = lddata(to_host(lattice, "write_lattice"))
+    with atomic_write(path) as file:
+        file.write(text.encode())

@@ -1,0 +1,102 @@
+"""Where to sample."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxlat._learn.samples import LatticePoints
+from jaxlat._numerics.checks import as_count, require_same_dim
+from jaxlat._numerics.modes import to_host
+from jaxlat._numerics.pytree import Pytree, static
+from jaxlat._numerics.random import host_seed
+from jaxlat._spaces.korobov import Korobov, require_space
+from jaxlat._surrogate.domains import Box, points_of, require_domain, uniform_turns
+
+MIN_BUDGET = 8
+MAX_BUDGET = 1_000_000
+MAX_COORDINATES = 2**28  # budget times dimension: 2 GB of points
+
+
+class Plan(Pytree):
+    """The points at which to evaluate a function for `fit`, as `plan` returns them.
+
+    >>> jl.plan(jl.Torus(3), 100)
+    Plan(domain=Torus(3), budget=100)
+    """
+
+    domain: Box
+    _n: int = static()
+    _z: np.ndarray
+    _offsets: np.ndarray
+    _indices: np.ndarray
+    # Uniform points off the lattice, as turns. They judge the fit before they join it.
+    _held_out: np.ndarray
+
+    @property
+    def budget(self) -> int:
+        return len(self._indices) + len(self._held_out)
+
+    def points(self) -> np.ndarray:
+        """The distinct points, as a float64 NumPy array of shape (budget, d)."""
+        plan = to_host(self, "Plan.points")
+        return points_of(plan.domain, np.concatenate([plan._on_lattice().turns(), plan._held_out]))
+
+    def _on_lattice(self) -> LatticePoints:
+        return LatticePoints(self._n, self._z, self._offsets, self._indices)
+
+    def __repr__(self) -> str:
+        return f"Plan(domain={self.domain!r}, budget={self.budget})"
+
+
+def plan(domain: Box, budget: int, *, key: Any = None) -> Plan:
+    """Choose `budget` points for `fit`. The same arguments give the same points.
+
+    Most are a random subsample of a lattice that treats all coordinates alike. The last sixteenth
+    (up to a quarter of a small budget) is uniform in the domain, and gives the error estimate.
+
+    >>> jl.plan(jl.Box([0.0, 10.0], [1.0, 20.0]), 64).points().shape
+    (64, 2)
+    """
+    require_domain(domain)
+    domain = to_host(domain, "plan")
+    budget = as_count(budget, "budget", least=MIN_BUDGET, most=MAX_BUDGET)
+    if budget * domain.dim > MAX_COORDINATES:
+        raise ValueError(f"budget times dimension must be at most {MAX_COORDINATES:,}: lower budget")
+    random = np.random.default_rng(host_seed(key))
+    held = min(max(budget // 16, min(budget // 4, 32)), 1024)
+    count = budget - held
+    if domain.dim == 1:  # equal spacing, which no subsample can beat
+        n, z, offsets = count, np.ones(1, np.int64), np.zeros(1, np.int64)
+    else:
+        n = 2 ** int(np.clip(np.ceil(np.log2(256 * max(count, domain.dim))), 14, 22))
+        z, offsets = _generating_vector(n, domain.dim, random), random.integers(0, n, domain.dim)
+    indices = random.choice(n, count, replace=False)
+    # One point in each of `held` slices of every coordinate.
+    slices = random.permuted(np.tile(np.arange(held)[:, None], domain.dim), axis=0)
+    unit = (slices + random.random(slices.shape)) / held
+    return Plan(domain, n, z, offsets, indices, uniform_turns(domain, unit))
+
+
+def _generating_vector(n: int, dim: int, random: np.random.Generator) -> np.ndarray:
+    """Random, but such that l z_i = +-l' z_j (mod n) needs a high level l or l'.
+
+    Only such a relation makes two terms equal on the lattice; others just correlate them.
+    """
+    levels = np.arange(1, 2 * int(np.sqrt(n / dim)) + 2)
+    level_at = np.full(n, len(levels) + 1, np.int32)
+    z = np.empty(dim, np.int64)
+    for j in range(dim):
+        trials = 2 * random.integers(0, n // 2, 64) + 1
+        clashes = np.maximum(level_at[trials[:, None] * levels % n], levels)
+        z[j] = trials[np.argmax(clashes.min(axis=1))]
+        for residues in (z[j] * levels % n, -z[j] * levels % n):
+            level_at[residues] = np.minimum(level_at[residues], levels)
+    return z
+
+
+def checked_prior(prior: Any, domain: Box) -> Korobov | None:
+    if prior is None:
+        return None
+    require_space(prior)
+    require_same_dim(prior=prior, domain=domain)
+    return to_host(prior, "fit")

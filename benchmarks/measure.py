@@ -46,13 +46,14 @@ def _measure(prepare: Callable[..., Work], arguments: tuple[Any, ...], patience:
     before = _status("VmRSS")
     first, answer = timed(work)
     times: list[float] = []
-    while not times or (sum(times) < patience and len(times) < 25):
+    while sum(times) < patience and len(times) < 25:
         answer = None
         seconds, answer = timed(work)
         times.append(seconds)
     peak = _status("VmHWM")
     sample = np.ravel(jax.tree.leaves(answer)[0])[:1000]
-    return Measurement(first, float(np.median(times)), peak - before, max(total, peak), sample)
+    warm = float(np.median(times)) if times else float("nan")
+    return Measurement(first, warm, peak - before, max(total, peak), sample)
 
 
 def measure(prepare: Callable[..., Work], *arguments: Any, patience: float = 2.0) -> Measurement:

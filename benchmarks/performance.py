@@ -1,6 +1,6 @@
 """Print jaxlat's speed and memory beside baselines and peers, all measured in this run.
 
-    python -m benchmarks.performance [words that select rows]
+python -m benchmarks.performance [words that select rows]
 """
 
 import functools
@@ -94,7 +94,9 @@ def main(words: list[str]) -> None:
     for row in rows:
         print("|", " | ".join(_compare(row)), "|", flush=True)
     if any(row.prepare is work.subsampled_kernel for row in rows):
-        print("\nCG iterations, subsampled kernel:", cg_iterations(work.subsampled_kernel("jaxlat")))
+        print(
+            "\nCG iterations, subsampled kernel:", cg_iterations(work.subsampled_kernel("jaxlat"))
+        )
 
 
 if __name__ == "__main__":

@@ -182,10 +182,10 @@ def _weighted_sums(weights: Weights, lams: jax.Array, factors: jax.Array) -> jax
 
 
 def cbc_bound(space: Korobov, n: int, lam: float | None = None) -> float:
-    """((2^(4 alpha lam + 1) + 1) C^2 / phi(n))^(1 / lam), a bound on S_n; by default at the best lam.
+    """((2^(4 alpha lam + 1) + 1) C^2 / phi(n))^(1 / lam), a bound on S_n.
 
-    It is proved for the construction of Kuo, Mo and Nuyens, so a vector this good exists. `cbc`
-    follows a simpler rule, for which it is observed and not proved.
+    The default is the best `lam`. The bound is proved for another CBC construction, so a vector
+    this good exists. `cbc` follows a simpler rule, for which it is observed and not proved.
 
     >>> space = jl.Korobov(1, jl.ProductWeights([0.5, 0.5]))
     >>> bool(jl.s_n(space, jl.cbc(space, 4099)) < jl.bounds.cbc_bound(space, 4099))

@@ -154,7 +154,10 @@ class _Criterion:
             else:  # a smaller orbit repeats along each axis
                 blocks = [s for a, b in zip(shape, part.shape, strict=True) for s in (a // b, b)]
                 total.reshape(blocks)[...] += np.expand_dims(part, tuple(range(0, len(blocks), 2)))
-        return np.ravel(total), 8 * math.sqrt(variance)  # type: ignore[arg-type]
+        assert total is not None
+        # An FFT also leaves echoes of its largest output, which stand far out of the rest.
+        echoes = epsilon(np.float64) * max(total.max(), -total.min())
+        return total.ravel(), 8 * math.sqrt(variance) + echoes
 
 
 _omega = compiled("alpha")(omega)

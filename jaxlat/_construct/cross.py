@@ -179,7 +179,9 @@ class Search:
         for _ in range(dim.bit_length()):
             middle = (low + high) // 2
             with np.errstate(over="ignore", invalid="ignore"):
-                best = radius * np.einsum("ij,ij->i", states, self.gain[np.minimum(middle, dim - 1)])
+                best = radius * np.einsum(
+                    "ij,ij->i", states, self.gain[np.minimum(middle, dim - 1)]
+                )
             worth = (best >= 1) & (middle < high)
             low, high = np.where(worth, middle + 1, low), np.where(worth, high, middle)
         return low

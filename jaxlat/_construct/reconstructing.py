@@ -80,7 +80,9 @@ class _Search:
         self.steps = []
         for j, part in zip(active, np.split(order, starts[1:]), strict=False):
             h_j = entries[slot[part], row[part]]
-            self.steps.append((j, row[part], h_j, fingerprints(self.dim, used[None, part], h_j[None])))
+            self.steps.append(
+                (j, row[part], h_j, fingerprints(self.dim, used[None, part], h_j[None]))
+            )
         self.steps.sort(key=lambda step: -len(step[1]))
 
     def vector(self, n: int) -> np.ndarray | None:

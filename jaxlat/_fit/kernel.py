@@ -228,13 +228,9 @@ def _on_lattice(
     def local(shared: Any, share: Array) -> Array:
         space, design, shift = shared
         lattice = lattice_of(design)
-        multiply = circulant.multiplier(circulant.column(space, lattice, shift))
-
-        def chunk(a: Array) -> Array:
-            return multiply(a if isinstance(design, Lattice) else circulant.scattered(design, a))
-
+        multiply = circulant.multiplier(circulant.column(space, lattice, shift), design, lattice)
         size = loops.CHUNK // lattice.n
-        return from_columns(loops.map_chunks(chunk, to_columns(share), size, axis=1), share)
+        return from_columns(loops.map_chunks(multiply, to_columns(share), size, axis=1), share)
 
     shared = promoted(space, coefficients), design, shift
     return over_functions(local, layout, shared, coefficients)

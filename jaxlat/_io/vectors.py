@@ -42,7 +42,9 @@ def read_lattice(path: PathLike, n: int | None = None, dim: int | None = None) -
         if n is None and stated is None:
             raise ValueError("it does not state the number of points: pass n")
         if n is not None and stated is not None and stated % n:
-            raise ValueError(f"it has {stated} points, and embeds only divisors of that, not n = {n}")
+            raise ValueError(
+                f"it has {stated} points, and embeds only divisors of that, not n = {n}"
+            )
         if dim is not None and dim > len(z):
             raise ValueError(f"it has {len(z)} coordinates, fewer than dim = {dim}")
         return Lattice(n or stated or 0, z[:dim])
@@ -67,7 +69,9 @@ def _vector(path: Path, n: int | None) -> tuple[list[int], int | None]:
     # A cut inside the last number leaves the count right, but often spoils coprimality.
     if content[-1:].isdigit() and (modulus := stated or n) and len(z) > 8:
         if [math.gcd(z_j, modulus) > 1 for z_j in z] == [False] * (len(z) - 1) + [True]:
-            raise ValueError(f"it seems truncated inside its last number, {z[-1]}; else end the line")
+            raise ValueError(
+                f"it seems truncated inside its last number, {z[-1]}; else end the line"
+            )
     return z, stated
 
 
@@ -139,7 +143,9 @@ def _from_columns(rows: list[Row]) -> list[int]:
         if len(numbers) == 2 or numbers[0] == len(numbers) - 2 > 1:
             raise ValueError(f"line {rows[0].line} is ambiguous: put each number on its own line")
         return numbers
-    for j, row in enumerate(rows, start=min(rows[0].numbers[0], 1) if rows[0].numbers[0] >= 0 else 1):
+    for j, row in enumerate(
+        rows, start=min(rows[0].numbers[0], 1) if rows[0].numbers[0] >= 0 else 1
+    ):
         if len(row.numbers) != 2 or row.numbers[0] != j:
             raise ValueError(
                 f"line {row.line} should hold {j} and that component of z. The file is truncated, "

@@ -5,7 +5,6 @@ prior of `spectrum` to those scores. The terms of greatest variance make the nex
 whose kernel has those variances as its Fourier coefficients.
 """
 
-import os
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,19 +15,24 @@ from jaxlat._learn.candidates import Candidates
 from jaxlat._learn.samples import LatticePoints
 from jaxlat._learn.spectrum import Energies, Posterior, Prior, Scores
 from jaxlat._learn.terms import find, keys_of, order_of, union
+from jaxlat._operators.gram import MAX_DENSE
 
-MAX_ROUNDS = 40
+_MAX_ROUNDS = 40
+_MAX_WORK = 9  # in factorisations of the largest size
 _ROUNDING = 4e-16
-def E(name, default): return float(os.environ.get(name, default))
 
 
 class Choice(NamedTuple):
-    """Terms with their ridge penalties, and the mean squared error on the held-out samples."""
+    """Terms with their ridge penalties, and the mean squared error on the held-out samples.
 
+    `correction` is a factor on the held-out error, towards what the residuals suggest.
+    """
+
+    method: str
     terms: np.ndarray
     penalties: np.ndarray
     error: float
-    method: str
+    correction: float = 1.0
 
 
 class Hint(NamedTuple):
@@ -39,23 +43,26 @@ class Hint(NamedTuple):
 
 
 class Search:
-    """The columns have mean zero and a variance of about one."""
+    """The state between rounds, for columns with mean zero and a variance of about one.
+
+    `noise` is the variance of all that the current terms leave out, and `level` the variance that
+    it gives a candidate's score.
+    """
 
     def __init__(
         self, points: LatticePoints, columns: np.ndarray, candidates: Candidates, hint: Hint | None
     ) -> None:
         self.points, self.columns, self.candidates, self.hint = points, columns, candidates, hint
         count = len(columns)
-        self.capacity = min(3 * count, max(4000, min(count // 2, 8192)))
-        self.breadth = max(1024, int(E("BR",6)) * self.capacity)
+        self.capacity = min(3 * count, max(3584, min(count // 2, MAX_DENSE)))
         self.simple = candidates.simplest(max(2048, min(24 * count, 24_000)))
         if hint is not None:
             self.simple = union(self.simple, candidates.allowed(hint.terms))
         self.gram, self.data_spectrum = ridge.Gram(points.turns()), points.spectrum(columns)
-        self.priors = Prior(), Prior()
+        self.priors = Prior(), Prior()  # for terms of one factor, and of several
         self.known = Energies(np.zeros(1, np.int64), np.zeros(1), -10.0)
-        self.variances, self.excess, self.noise = np.full(1, np.inf), 0.0, 1.0
-        self.log_priors = np.zeros(1)
+        self.variances, self.log_priors = np.full(1, np.inf), np.zeros(1)
+        self.noise, self.excess = 1.0, 0.0
 
     def fit(self) -> None:
         """Fit the current terms, and score each as if it had been left out of the fit."""
@@ -69,14 +76,14 @@ class Search:
         self.determined = np.maximum(1 - self.penalties * spread, 1e-9)
         spare = max(count - self.determined.sum(), 1e-3)
         # Choosing the variances from these samples took freedom too, which the residual hides.
-        self.inflation = spare / max(spare - E("EX",1) * self.excess, spare / E("MI",2))
-        self.spare = spare / self.inflation
-        self.noise = max(np.mean(residual**2) * count / spare, _ROUNDING**2)
-        self.level = self.noise * self.inflation**2 / spare
-        gain = 1 + self.inflation * (1 / self.determined - 1)
+        inflation = spare / max(spare - self.excess, spare / 2)
+        self.spare = spare / inflation
+        self.noise = max(np.mean(residual**2) * count / self.spare, _ROUNDING**2)
+        self.level = self.noise / self.spare
+        gain = 1 + inflation * (1 / self.determined - 1)
         self.scores = Scores(
             np.mean(self.coefficients**2, axis=1) * gain**2,
-            self.noise * self.inflation**2 * spread / self.determined,
+            self.noise * inflation * spread / self.determined,
         )
 
     def choose_terms(self) -> None:
@@ -87,8 +94,7 @@ class Search:
         active = find(keys, keys_of(self.gram.terms))
         scores.squares[active], scores.noise[active] = self.scores
 
-        orders = order_of(pool)
-        log_priors = np.zeros(len(pool))
+        orders, log_priors = order_of(pool), np.zeros(len(pool))
         result = Posterior(np.zeros(len(pool)), np.full(len(pool), np.inf), np.zeros(len(pool)))
         for prior, rows in zip(self.priors, (orders == 1, orders > 1), strict=True):
             if rows.any():
@@ -97,39 +103,35 @@ class Search:
                 found = spectrum.posterior(log_priors[rows], prior.shares, part)
                 for whole, piece in zip(result, found, strict=True):
                     whole[rows] = piece
-                self.known = self._updated(keys[rows], found.energy)
+                self._learn(keys[rows], found.energy)
         self.known = Energies(keys, result.energy, self.known.floor)
 
-        ranking = np.argsort(-result.variance)
-        worthwhile = np.count_nonzero(result.variance > self.level / E("TH",20))
+        worthwhile = np.count_nonzero(result.variance > self.level / 8)
         size = min(worthwhile, self.capacity, 2 * len(active) + max(32, self.capacity // 16))
-        chosen = ranking[:size]
+        chosen = np.argsort(-result.variance)[:size]
         chosen = chosen[self.gram.change_to(pool[chosen])]
         self.variances, self.log_priors = result.variance[chosen], log_priors[chosen]
         self.excess = result.excess[chosen].sum()
-        self.pool_size = len(pool)
-        # What the new terms will explain is no longer noise.
-        left_out = np.exp(result.energy[ranking[size:]]).sum()
-        new = ~np.isin(chosen, active)
-        explained = np.sum(scores.squares[chosen[new]] / (1 + self.level / self.variances[new]) ** 2)
-        self.noise = max(self.noise * self.inflation - E("XP",0) * explained, self.noise / 4)
 
-    def _updated(self, keys: np.ndarray, energies: np.ndarray) -> Energies:
+    def _learn(self, keys: np.ndarray, energies: np.ndarray) -> None:
         keys, first = np.unique(np.append(keys, self.known.keys), return_index=True)
-        floor = np.log(self.level) - E("FL",6)
-        return Energies(keys, np.append(energies, self.known.values)[first], floor)
+        values = np.append(energies, self.known.values)[first]
+        self.known = Energies(keys, values, np.log(self.level) - 6)
 
     def _pool(self) -> np.ndarray:
         terms = self.gram.terms
-        single = order_of(terms) == 1
         energies = np.where(
-            single,
-            *(spectrum.posterior(self.log_priors, p.shares, self.scores).energy for p in self.priors),
+            order_of(terms) == 1,
+            *(
+                spectrum.posterior(self.log_priors, p.shares, self.scores).energy
+                for p in self.priors
+            ),
         )
-        self.known = self._updated(keys_of(terms), energies)
+        self._learn(keys_of(terms), energies)
         ranking = np.argsort(-energies)
-        breadth = min(self.breadth, 1024 + 32 * len(terms))
-        return union(terms, self.simple, self.candidates.around(terms[ranking], energies[ranking], breadth))
+        breadth = 1024 + min(6 * self.capacity, 64 * len(terms))
+        near = self.candidates.around(terms[ranking], energies[ranking], breadth)
+        return union(terms, self.simple, near)
 
     def _features(self, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if order_of(terms[:1]) == 1:
@@ -138,36 +140,44 @@ class Search:
             features, slopes = spectrum.product_features(terms, self.known)
         if self.hint is None:
             return features, slopes
-        expected = np.clip(self.hint.log_variance(terms), -80, 80)
-        return np.column_stack([features, expected]), np.append(slopes, 0.3) * np.append(np.full(len(slopes), 0.7), 1)
+        features = np.column_stack([features, self.hint.log_variance(terms)])
+        return features, np.append(0.7 * slopes, 0.3)
 
 
-def choose(search: Search, held_turns: np.ndarray, held: np.ndarray, progress: Callable[[], object]) -> Choice:
-    """The best of the rounds' kernel fits and of plain least squares on their clearest terms."""
+def choose(
+    search: Search, held_turns: np.ndarray, held: np.ndarray, progress: Callable[[], object]
+) -> Choice:
+    """The best of the rounds' kernel fits, or plain least squares on that fit's clearest terms."""
 
     def error(terms: np.ndarray, coefficients: np.ndarray) -> float:
         return float(ridge.mean_square_error(terms, coefficients, held_turns, held).mean())
 
-    best, clear, levels = None, None, []
-    import time; t0=time.time()
-    for _ in range(MAX_ROUNDS):
+    # A later round knows more, so it wins unless it is worse by more than chance.
+    chance = 1.2 + 4 / len(held)
+    rounds: list[tuple[Choice, np.ndarray]] = []
+    levels, work = [np.inf] * 4, 0.0
+    while True:
         search.fit()
-        terms = search.gram.terms
-        choice = Choice(terms, search.penalties, error(terms, search.coefficients), "kernel")
-        if E("V",0): print(len(terms), getattr(search,"pool_size",0), "dof %.0f ex %.0f pred %.2e held %.2e t %.1f" % (search.determined.sum(), search.excess, (search.level*len(search.columns))**.5, choice.error**.5, time.time()-t0), flush=True)
-        if best is None or choice.error < 1.2 * best.error:
-            best, clear = choice, terms[search.determined > 0.8]
-            globals()["PRED"]=(search.level*len(search.columns))**.5
+        terms, expected = search.gram.terms, search.level * len(search.columns)
+        found = max(error(terms, search.coefficients), _ROUNDING**2)
+        # A few held-out points can miss a narrow peak of the error, or sit on it.
+        correction = max((expected / found) ** 0.125, (expected / found) ** 0.5 / 4, 0.7)
+        choice = Choice("kernel", terms, search.penalties, found, correction)
+        rounds.append((choice, terms[search.determined > 0.8]))
         progress()
-        levels.append(min(search.level, min(levels, default=np.inf)))
-        stalled = len(levels) > 5 and levels[-1] > 0.8 * levels[-4]
-        if stalled or search.noise <= _ROUNDING**2:
+        levels.append(min(search.level, levels[-1]))
+        work += (len(terms) / search.capacity) ** 3 * (search.capacity > 1000)
+        stalled = len(rounds) > 5 and levels[-1] > 0.8 * levels[-4]
+        if stalled or search.noise <= _ROUNDING**2 or work > _MAX_WORK or len(rounds) > _MAX_ROUNDS:
             break
         search.choose_terms()
 
-    assert best is not None and clear is not None
+    least = min(choice.error for choice, _ in rounds)
+    best, clear = next(pair for pair in reversed(rounds) if pair[0].error <= chance * least)
     search.gram.change_to(clear)
     terms, penalties = search.gram.terms, np.zeros(len(clear))
     right = search.points.correlate(terms, search.data_spectrum)
     sparse = error(terms, ridge.factorise(search.gram.matrix, penalties).solve(right))
-    return Choice(terms, penalties, sparse, "sparse") if sparse * (1 + 4 / len(held)) <= best.error else best
+    if sparse * (1 + 4 / len(held)) <= max(best.error, (8 * _ROUNDING) ** 2):
+        return Choice("sparse", terms, penalties, sparse)
+    return best

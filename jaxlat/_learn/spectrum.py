@@ -15,6 +15,8 @@ from jaxlat._learn.terms import coordinate_of, factor, factor_keys, find, is_sin
 
 _SCALES = np.exp([-14.0, -3.0, 0.0, 2.0, 5.0, 10.0, 18.0])
 _SHARES = np.log([0.15, 0.25, 0.4, 0.15, 0.04, 0.008, 0.002])
+# However unlikely its neighbours make a term, the widest component can still notice it.
+_LEAST_RATIO = np.exp(-14.0)
 _FITTED = 3000  # weak terms beyond this many are represented by a sample
 
 
@@ -44,7 +46,9 @@ class Posterior(NamedTuple):
 
 
 def _lowered(factors: np.ndarray, step: int, flip: int = 0) -> np.ndarray:
-    return factor_keys(factor(coordinate_of(factors), level_of(factors) - step, is_sine(factors) ^ flip))
+    return factor_keys(
+        factor(coordinate_of(factors), level_of(factors) - step, is_sine(factors) ^ flip)
+    )
 
 
 def axis_features(factors: np.ndarray, known: Energies) -> tuple[np.ndarray, np.ndarray]:
@@ -106,11 +110,15 @@ def product_features(terms: np.ndarray, known: Energies) -> tuple[np.ndarray, np
     return np.column_stack(columns), slopes
 
 
+def _ratio(log_variance: np.ndarray, scores: Scores) -> np.ndarray:
+    return np.exp(np.clip(log_variance - np.log(scores.noise), -100, 100))
+
+
 def _likelihoods(
     log_variance: np.ndarray, shares: np.ndarray, scores: Scores
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each score's log-likelihood; and by component its probability, and noise over variance."""
-    ratio = np.exp(np.clip(log_variance - np.log(scores.noise), -100, 100))
+    ratio = _LEAST_RATIO + _ratio(log_variance, scores)
     remains = 1 / (1 + _SCALES[:, None] * ratio)
     logs = shares[:, None] + 0.5 * (np.log(remains) - remains * (scores.squares / scores.noise))
     top = logs.max(axis=0)
@@ -157,16 +165,22 @@ class Prior:
 
         def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
             moved, shares = unpacked(point)
-            logs, weights, remains = _likelihoods(x @ (slopes + moved), shares, part)
+            log_variance = x @ (slopes + moved)
+            logs, weights, remains = _likelihoods(log_variance, shares, part)
             pull = weights * (1 - remains) * (remains * (part.squares / part.noise) - 1)
-            by_slopes = stiffness * moved - (0.5 * counts * pull.sum(axis=0)) @ x
+            pull = pull.sum(axis=0) / (1 + _LEAST_RATIO / _ratio(log_variance, part))
+            by_slopes = stiffness * moved - (0.5 * counts * pull) @ x
             pseudo = 10 * np.exp(_SHARES)
             used = weights @ counts + pseudo
             value = 0.5 * stiffness @ moved**2 - counts @ logs - pseudo @ shares
-            return value, np.append(by_slopes @ whitening, step * (used.sum() * np.exp(shares) - used))
+            return value, np.append(
+                by_slopes @ whitening, step * (used.sum() * np.exp(shares) - used)
+            )
 
         start = np.zeros(len(slopes) + len(_SHARES))
         options = {"maxiter": 20, "gtol": 0.1}
-        best = scipy.optimize.minimize(objective, start, jac=True, method="L-BFGS-B", options=options)
+        best = scipy.optimize.minimize(
+            objective, start, jac=True, method="L-BFGS-B", options=options
+        )
         self.change, self.shares = unpacked(best.x)
         return features @ (slopes + self.change)

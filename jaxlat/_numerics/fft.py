@@ -4,15 +4,16 @@ A *half spectrum* holds F[m] = sum_k y[k] exp(-2 pi i k m / n) for m = 0, ..., n
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxlat._numerics import modular
-from jaxlat._numerics.columns import along_rows
-from jaxlat._numerics.primes import is_smooth, next_smooth
+from jaxlat._numerics.grid import MAX_PADDED, grid_from
+from jaxlat._numerics.primes import is_smooth
 
 
 def half_spectrum(y: Array) -> Array:
@@ -41,43 +42,50 @@ def multiplicities(n: int, dtype: Any) -> Array:
 
 def cos_sin_sums(spectrum: Array, m: Array, n: int) -> tuple[Array, Array]:
     """sum_k y[k] cos(2 pi k m / n) and the same with the sine, for any 0 <= m < n."""
-    place = modular.distance(m, n)
-    entries = spectrum.at[place].get(mode="promise_in_bounds")
-    mirrored = (m > n // 2).reshape(m.shape + (1,) * (spectrum.ndim - 1))
+    return _signed(spectrum.at[modular.distance(m, n)].get(mode="promise_in_bounds"), m, n)
+
+
+def _signed(entries: Array, m: Array, n: int) -> tuple[Array, Array]:
+    mirrored = (m > n // 2)[..., None]
     return entries.real, jnp.where(mirrored, entries.imag, -entries.imag)
 
 
-def sparse_half_spectrum(positions: Array, weights: Array, n: int) -> Array:
-    """The half spectrum of a sequence given by its nonzero entries. Repeats add up."""
-    if is_smooth(n) or not 32 * len(positions) < n < 2**29:
-        dense = jnp.zeros((n, *weights.shape[1:]), weights.dtype)
-        return half_spectrum(dense.at[positions.astype(np.int32)].add(weights))
-    return _gridded_half_spectrum(positions, weights, n)
+def sparse_sums(positions: Array, weights: Array, m: Array, n: int) -> tuple[Array, Array]:
+    """`cos_sin_sums` for columns that are given by their nonzero rows. Repeats add up."""
+    if is_smooth(n) or not 32 * len(positions) < n < MAX_PADDED:
+        dense = jnp.zeros((n, weights.shape[1]), weights.dtype)
+        return cos_sin_sums(half_spectrum(dense.at[positions.astype(np.int32)].add(weights)), m, n)
+    entries_at = _non_uniform_transform(positions, weights, n)
+    if m.size > n // 4:
+        return cos_sin_sums(entries_at(jnp.arange(n // 2 + 1, dtype=np.int32)), m, n)
+    return _signed(entries_at(modular.distance(m, n)), m, n)
 
 
-def _gridded_half_spectrum(positions: Array, weights: Array, n: int) -> Array:
-    """A non-uniform FFT, accurate to rounding: one real transform of smooth length about 2n.
+def _non_uniform_transform(positions: Array, weights: Array, n: int) -> Callable[[Array], Array]:
+    """Entries of the half spectrum, to rounding, from one real transform on a grid of about 2n.
 
-    Each entry is spread over the finer grid with the window sinh(b s) / s, s = sqrt(1 - x^2),
-    whose transform pi I_0(sqrt(b^2 - w^2)) is then divided out. Both carry a factor exp(-b).
+    Each weight is spread over the grid with the window sinh(b s) / s, s = sqrt(1 - x^2), whose
+    transform pi I_0(sqrt(b^2 - w^2)) is then divided out. Both carry a factor exp(-b).
     """
-    dtype = weights.dtype
-    size = 2 * next_smooth(n)
+    dtype, grid = weights.dtype, grid_from(2 * n)
     reach = 9 if dtype == np.float64 else 5
     b = 1.5 * math.pi * reach
-    cell, remainder = modular.scaled_divmod(positions, size, n)
+    cell, remainder = modular.scaled_divmod(positions, grid.size, n)
     offsets = jnp.arange(1 - reach, reach + 1, dtype=np.int32)
     x = (offsets.astype(dtype) - (remainder.astype(dtype) / n)[:, None]) / reach
     s = jnp.sqrt(jnp.maximum(1 - x * x, 1e-2))  # the window is below rounding out there
     window = jnp.exp(-b * x * x / (1 + s)) / (2 * s)
-    cells = (cell.astype(np.int32)[:, None] + offsets) % size
-    spread = window.reshape(window.shape + (1,) * (weights.ndim - 1)) * weights[:, None]
-    grid = jnp.zeros((size, *weights.shape[1:]), dtype).at[cells].add(spread)
+    cells = (cell.astype(np.int32)[:, None] + offsets) % grid.size
+    spectrum = grid.transform(grid.places(cells), window[..., None] * weights[:, None])
 
-    w = jnp.arange(n // 2 + 1).astype(dtype) * (math.tau * reach / size)
-    root = jnp.sqrt(b * b - w * w)
-    correction = jnp.exp(w * w / (b + root)) / (math.pi * reach * _scaled_bessel(root))
-    return jnp.fft.rfft(grid, axis=0)[: n // 2 + 1] * along_rows(correction, weights)
+    def entries_at(m: Array) -> Array:
+        w = m[..., None].astype(dtype) * (math.tau * reach / grid.size)
+        root = jnp.sqrt(b * b - w * w)
+        correction = jnp.exp(w * w / (b + root)) / (math.pi * reach * _scaled_bessel(root))
+        entries = grid.read(spectrum, m)
+        return lax.complex(entries.real * correction, entries.imag * correction)
+
+    return entries_at
 
 
 def _scaled_bessel(x: Array) -> Array:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as Spec
@@ -43,6 +44,9 @@ def per_device(function: Callable[..., Any], mesh: Any, inputs: Any, outputs: Sp
 
 def over_functions(function: Callable[..., Any], layout: Layout, shared: Any, values: Array) -> Any:
     """``function(shared, values)``, whose results all have the trailing axes of `values`."""
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        # In the caller's shard_map, JAX cannot batch a solve whose operator varies less than b.
+        shared = jax.tree.map(lambda x: x + jnp.zeros_like(values, x.dtype, shape=()), shared)
     spec = Spec(None, *layout.axes)
     return per_device(function, layout.mesh, (Spec(), spec), spec)(shared, values)
 

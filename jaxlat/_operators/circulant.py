@@ -6,11 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlat._designs.lattice import Lattice, Subsample, indices_of
+from jaxlat._designs.lattice import Design, Lattice, Subsample, indices_of
 from jaxlat._numerics import fft, loops, modular
-from jaxlat._numerics.columns import along_rows, magnitude
+from jaxlat._numerics.columns import magnitude
+from jaxlat._numerics.grid import MAX_PADDED, grid_from
 from jaxlat._numerics.modes import epsilon
-from jaxlat._numerics.primes import is_smooth, next_smooth
+from jaxlat._numerics.primes import is_smooth
 from jaxlat._spaces.korobov import Korobov, with_needed_orders
 from jaxlat._spaces.univariate import omega
 from jaxlat._spaces.weights import Weights
@@ -36,7 +37,7 @@ def kernel_at(
 
         return weights._subset_sum(factor, (lattice.z, shift), indices.shape)
 
-    return loops.map_tiles(tile, k, max(16, loops.TILE // (2 * weights._orders)))
+    return loops.map_tiles(tile, k, max(16, min(weights._tile // 2, 8 * loops.TILE // lattice.dim)))
 
 
 def half_column(space: Korobov, lattice: Lattice) -> Array:
@@ -65,26 +66,29 @@ def eigenvalues(first_column: Array) -> Array:
     return jnp.maximum(computed, rounding_level(first_column, len(first_column)))
 
 
-def multiplier(first_column: Array) -> Callable[[Array], Array]:
-    """The product with a circulant matrix, zero-padded where n does not suit the FFT."""
-    n = size = len(first_column)
-    if not is_smooth(n):
-        size = 2 * next_smooth(n)
-        gap = jnp.zeros(size - 2 * n + 1, first_column.dtype)
-        first_column = jnp.concatenate([first_column, gap, first_column[1:]])
-    spectrum = jnp.fft.rfft(first_column)
+def multiplier(first_column: Array, source: Design, target: Design) -> Callable[[Array], Array]:
+    """The product with a circulant matrix, from rows on one design to rows on another."""
+    n = len(first_column)
+    if is_smooth(n) or n >= MAX_PADDED:
+        eigenvalues = fft.half_spectrum(first_column)[:, None]
 
-    def multiply(x: Array) -> Array:
-        product = along_rows(spectrum, x) * jnp.fft.rfft(x, size, axis=0)
-        return jnp.fft.irfft(product, size, axis=0)[:n]
+        def multiply(x: Array) -> Array:
+            if isinstance(source, Subsample):
+                x = jnp.zeros((n, x.shape[1]), x.dtype).at[indices_of(source)].add(x)
+            product = fft.from_half_spectrum(eigenvalues * fft.half_spectrum(x), n)
+            return product[indices_of(target)] if isinstance(target, Subsample) else product
 
-    return multiply
+        return multiply
 
+    grid = grid_from(2 * n)
+    lags = grid.indices()
+    spectrum = jnp.fft.rfft2(first_column[jnp.where(lags < n, lags, (lags - grid.size) % n)])
+    sources, targets = grid.places(indices_of(source)), grid.places(indices_of(target))
 
-def scattered(design: Subsample, x: Array) -> Array:
-    """Rows on a subsample as rows on its whole lattice, with zeros between."""
-    zeros = jnp.zeros((design.lattice.n, *x.shape[1:]), x.dtype)
-    return zeros.at[indices_of(design).astype(np.int32)].add(x)
+    def multiply_padded(x: Array) -> Array:
+        return jnp.fft.irfft2(spectrum * grid.transform(sources, x), grid)[:, *targets].T
+
+    return multiply_padded
 
 
 def prefers_pairs(design: Subsample, pairs: int) -> bool:

@@ -25,9 +25,9 @@ def real_gram(design: Subsample, m: Array, dtype: Any) -> Array:
 
         return loops.sum_tiles(tile, (k, jnp.ones(len(k), dtype)), tile_rows(len(m)))
 
-    spectrum = fft.sparse_half_spectrum(k, jnp.full(len(k), 0.5, dtype), n)
-    cos_minus, sin_minus = fft.cos_sin_sums(spectrum, modular.subtract(m[:, None], m, n), n)
-    cos_plus, sin_plus = fft.cos_sin_sums(spectrum, modular.add(m[:, None], m, n), n)
+    pairs = jnp.stack([modular.subtract(m[:, None], m, n), modular.add(m[:, None], m, n)])
+    cosines, sines = fft.sparse_sums(k, jnp.full((len(k), 1), 0.5, dtype), pairs, n)
+    (cos_minus, cos_plus), (sin_minus, sin_plus) = cosines[..., 0], sines[..., 0]
     return jnp.block(
         [
             [cos_minus + cos_plus, sin_plus - sin_minus],
@@ -42,8 +42,8 @@ def complex_gram(design: Subsample, m: Array, dtype: Any) -> Array:
     if design.size * size**2 <= 256 * n:
         gram = real_gram(design, m, dtype).reshape(2, size, 2, size)
         return lax.complex(gram[0, :, 0] + gram[1, :, 1], gram[0, :, 1] - gram[1, :, 0])
-    spectrum = fft.sparse_half_spectrum(k, jnp.ones(len(k), dtype), n)
-    return lax.complex(*fft.cos_sin_sums(spectrum, modular.subtract(m, m[:, None], n), n))
+    pairs = modular.subtract(m, m[:, None], n)
+    return lax.complex(*fft.sparse_sums(k, jnp.ones((len(k), 1), dtype), pairs, n))[..., 0]
 
 
 def cholesky(matrix: Array) -> Array:

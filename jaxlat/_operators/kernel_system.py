@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlat._designs.lattice import Design, Lattice, Subsample, indices_of, merge_repeats
+from jaxlat._designs.lattice import Design, Lattice, Subsample, merge_repeats
 from jaxlat._numerics import fft, loops
 from jaxlat._numerics.columns import magnitude, safe_divide
 from jaxlat._numerics.modes import epsilon
@@ -87,12 +87,12 @@ def _embedded_system(
     space: Korobov, design: Subsample, noise: Array
 ) -> tuple[Operator, Array, Operator]:
     first_column = circulant.column(space, design.lattice)
-    multiply = circulant.multiplier(first_column)
-    jitter = circulant.rounding_level(first_column, design.size)
-    k = indices_of(design).astype(np.int32)
+    multiply = circulant.multiplier(first_column, design, design)
+    # CG diverges unless the matrix stays definite under the rounding of its FFTs too.
+    jitter = 8 * circulant.rounding_level(first_column, design.size)
 
     def matvec(x: Array) -> Array:
-        return multiply(circulant.scattered(design, x))[k] + (noise + jitter) * x
+        return multiply(x[:, None])[:, 0] + (noise + jitter) * x
 
     constants = lax.stop_gradient((first_column, noise + jitter))
     return matvec, jitter, _spectral_preconditioner(design, *constants)
@@ -116,7 +116,8 @@ def _spectral_preconditioner(design: Subsample, first_column: Array, diagonal: A
     factor = cholesky(root * real_gram(design, m, dtype) * root.T + jnp.eye(2 * modes, dtype=dtype))
 
     def apply(x: Array) -> Array:
-        inner = root * cholesky_solve(factor, root * jnp.concatenate(analyse(design, m, x[:, None])))
-        return x - synthesise(design, m, inner[:modes], inner[modes:])[:, 0]
+        sums = jnp.concatenate(analyse(design, m, x[:, None], lean=2))
+        inner = root * cholesky_solve(factor, root * sums)
+        return x - synthesise(design, m, inner[:modes], inner[modes:], lean=2)[:, 0]
 
     return apply

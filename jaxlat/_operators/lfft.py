@@ -66,17 +66,18 @@ def tile_rows(frequency_count: int) -> int:
     return max(128, 4 * loops.TILE // frequency_count)
 
 
-def _prefers_tiles(design: Design, frequency_count: int, columns: int) -> bool:
-    # Leans towards tiles: under vmap, where the batch is hidden, they make one matrix product.
+def _prefers_tiles(design: Design, frequency_count: int, columns: int, lean: int) -> bool:
+    """Tiles cost as much as an FFT at `lean` = 2. The default favours them, because under vmap,
+    where the batch is hidden, they make one matrix product."""
     if isinstance(design, Lattice):
         return False
-    return design.size * frequency_count * (1 + columns / 32) <= 32 * design.lattice.n * columns
+    return design.size * frequency_count * (1 + columns / 32) <= lean * design.lattice.n * columns
 
 
-def synthesise(design: Design, m: Array, cosines: Array, sines: Array) -> Array:
+def synthesise(design: Design, m: Array, cosines: Array, sines: Array, lean: int = 32) -> Array:
     """sum_m cosines[m] cos(2 pi k m / n) + sines[m] sin(2 pi k m / n) at a design's indices k."""
     n = lattice_of(design).n
-    if _prefers_tiles(design, len(m), cosines.shape[1]):
+    if _prefers_tiles(design, len(m), cosines.shape[1], lean):
 
         def tile(k: Array) -> Array:
             cos, sin = basis_tile(k, m, n, cosines.dtype)
@@ -86,21 +87,17 @@ def synthesise(design: Design, m: Array, cosines: Array, sines: Array) -> Array:
 
     def transform(weights: Array) -> Array:
         places = jnp.concatenate([m, modular.subtract(jnp.zeros_like(m), m, n)])
-        spectrum = fft.sparse_half_spectrum(places, weights, n)
-        if isinstance(design, Lattice):
-            whole = fft.whole_from_half(spectrum, n)
-            return whole.real - whole.imag
-        return jnp.add(*fft.cos_sin_sums(spectrum, indices_of(design), n))
+        return jnp.add(*fft.sparse_sums(places, weights, indices_of(design), n))
 
     # As weights of the Hartley basis cos + sin at m and -m, they need one real transform.
     hartley = jnp.concatenate([cosines + sines, cosines - sines]) / 2
     return loops.map_chunks(transform, hartley, loops.CHUNK // n, axis=1)
 
 
-def analyse(design: Design, m: Array, columns: Array) -> tuple[Array, Array]:
+def analyse(design: Design, m: Array, columns: Array, lean: int = 32) -> tuple[Array, Array]:
     """The transpose of `synthesise`."""
     n = lattice_of(design).n
-    if _prefers_tiles(design, len(m), columns.shape[1]):
+    if _prefers_tiles(design, len(m), columns.shape[1], lean):
 
         def tile(rows: tuple[Array, Array]) -> tuple[Array, Array]:
             cos, sin = basis_tile(rows[0], m, n, columns.dtype)
@@ -115,7 +112,7 @@ def analyse(design: Design, m: Array, columns: Array) -> tuple[Array, Array]:
     def transform(y: Array) -> tuple[Array, Array]:
         if isinstance(design, Lattice):
             return fft.cos_sin_sums(fft.half_spectrum(y), m, n)
-        return fft.cos_sin_sums(fft.sparse_half_spectrum(indices_of(design), y, n), m, n)
+        return fft.sparse_sums(indices_of(design), y, m, n)
 
     return loops.map_chunks(transform, columns, loops.CHUNK // n, axis=1)
 

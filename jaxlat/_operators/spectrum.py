@@ -1,7 +1,6 @@
 """Extreme eigenvalues of a circulant matrix restricted to some of its rows and columns."""
 
 import numpy as np
-import scipy.fft
 
 from jaxlat._numerics.modes import epsilon
 

@@ -106,9 +106,11 @@ def kernel_block(alpha: float, weights: Weights, x: Array, y: Array) -> Array:
         def factor(pair: tuple[Array, Array]) -> Array:
             return omega(alpha, pair[0][:, None] - pair[1])
 
-        return weights._subset_sum(factor, (tile.T, y.T), (len(tile), len(y)))
+        return weights._streamed_sum(factor, (tile.T, y.T), (len(tile), len(y)))
 
-    return loops.map_tiles(rows, x, loops.TILE // (weights._orders * len(y)))
+    return loops.map_tiles(
+        rows, x, (weights._tile if weights._orders > 1 else loops.TILE) // len(y)
+    )
 
 
 @compiled()
@@ -123,7 +125,7 @@ def _decay(space: Korobov, h: Array) -> Array:
         return jnp.where(gamma_u == 0, jnp.inf, powers / jnp.where(gamma_u == 0, 1, gamma_u))
 
     flat = h.reshape(-1, space.dim)
-    return loops.map_tiles(tile, flat, loops.TILE // weights._orders).reshape(h.shape[:-1])
+    return loops.map_tiles(tile, flat, weights._tile).reshape(h.shape[:-1])
 
 
 @compiled()
@@ -157,7 +159,7 @@ def _kernel(space: Korobov, x: Array, y: Array) -> Array:
                 pairs[0].shape,
             )
 
-        size = min(loops.TILE // weights._orders, 16 * loops.TILE // space.dim)
+        size = min(weights._tile, 16 * loops.TILE // space.dim)
         return loops.map_tiles(tile, (row_numbers(x), row_numbers(y)), size)
 
     return with_needed_orders(space, evaluate).reshape(shape)

@@ -39,6 +39,11 @@ class Weights(Pytree):
         """The length of the state."""
         raise NotImplementedError
 
+    @property
+    def _tile(self) -> int:
+        """How many sums to run at once."""
+        return max(1, min(loops.TILE // self._orders, loops.CHUNK // 4 // self.dim))
+
     def _lift(self, state: Array, gamma_j: Array) -> Array:
         raise NotImplementedError
 
@@ -65,15 +70,27 @@ class Weights(Pytree):
 
     def _by_order(self, factor: Callable[[Any], Any], xs: Any, shape: tuple[int, ...]) -> Array:
         """The last state, where coordinate j has the factors ``factor(xs[j])`` of `shape`."""
-        return loops.fold(
-            lambda state, step: self._add(state, step[0], factor(step[1])),
-            self._start(shape),
-            (self.gamma, xs),
-            unroll=4 if self._orders == 1 else 1,
-        )
+        if xs is not None:
+            # Inside the loop, XLA would compute each factor again for every order and derivative.
+            xs, factor = jax.vmap(factor)(xs), lambda computed: computed
+        return self._fold(factor, xs, shape, unroll=1)
+
+    def _fold(
+        self, factor: Callable[[Any], Any], xs: Any, shape: tuple[int, ...], unroll: int
+    ) -> Array:
+        def step(state: Array, inputs: tuple[Array, Any]) -> Array:
+            return self._add(state, inputs[0], factor(inputs[1]))
+
+        return loops.fold(step, self._start(shape), (self.gamma, xs), unroll=unroll)
 
     def _subset_sum(self, factor: Callable[[Any], Any], xs: Any, shape: tuple[int, ...]) -> Array:
         return self._by_order(factor, xs, shape).sum(axis=0)
+
+    def _streamed_sum(self, factor: Callable[[Any], Any], xs: Any, shape: tuple[int, ...]) -> Array:
+        """`_subset_sum`, quicker for values and slower for derivatives where there is one order."""
+        if self._orders > 1:
+            return self._subset_sum(factor, xs, shape)
+        return self._fold(factor, xs, shape, unroll=5)[0]
 
     def _of_support(self, factors: Array) -> Array:
         """gamma_u prod_{j in u} factors[j], where u is where `factors` (d, m) is not zero."""

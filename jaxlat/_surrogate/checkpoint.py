@@ -18,7 +18,7 @@ from jaxlat._surrogate.plan import Plan
 
 VERSION = 1
 _FORMAT = "jaxlat checkpoint"
-_PLAN_ARRAYS = "_z", "_offsets", "_indices", "_held_out"
+_PLAN_ARRAYS = "_z", "_eighths", "_indices", "_held_out"
 Batch = tuple[np.ndarray, np.ndarray]  # rows of the plan, and their values
 
 

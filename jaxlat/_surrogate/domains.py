@@ -79,7 +79,7 @@ def require_domain(domain: Any) -> None:
 
 
 def points_of(domain: Box, turns: np.ndarray) -> np.ndarray:
-    """The domain's own coordinates. Uniform turns give Chebyshev points where it is not periodic."""
+    """The domain's own coordinates. Uniform turns give Chebyshev points on a plain side."""
     unit = np.where(domain.periodic, turns, np.cos(np.pi * turns) ** 2)
     lower, upper = np.asarray(domain.lower), np.asarray(domain.upper)
     return np.minimum(lower + unit * (upper - lower), upper)

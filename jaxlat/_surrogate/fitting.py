@@ -51,7 +51,9 @@ def fit(plan: Plan, values: Any, *, prior: Korobov | None = None) -> Surrogate:
     columns, centre, spread = _standardised(columns)
 
     if spread.any():
-        terms, coefficients, errors, method = _learn(plan.domain, points, held_turns, columns, prior)
+        terms, coefficients, errors, method = _learn(
+            plan.domain, points, held_turns, columns, prior
+        )
     else:
         terms, method = np.zeros((1, 1), np.int64), "sparse"
         coefficients, errors = np.zeros((1, len(spread))), np.zeros(len(spread))
@@ -72,7 +74,9 @@ def _checked_values(plan: Plan, values: Any) -> np.ndarray:
     return array.astype(np.complex128 if array.dtype.kind == "c" else np.float64, copy=False)
 
 
-def _finite_samples(plan: Plan, columns: np.ndarray) -> tuple[LatticePoints, np.ndarray, np.ndarray]:
+def _finite_samples(
+    plan: Plan, columns: np.ndarray
+) -> tuple[LatticePoints, np.ndarray, np.ndarray]:
     """The points on the lattice, those held out, and the rows of both."""
     finite, points = np.isfinite(columns).all(axis=1), plan._on_lattice()
     on_lattice, off_lattice = np.split(finite, [len(points.indices)])

@@ -27,7 +27,7 @@ class Plan(Pytree):
     domain: Box
     _n: int = static()
     _z: np.ndarray
-    _offsets: np.ndarray
+    _eighths: np.ndarray
     _indices: np.ndarray
     # Uniform points off the lattice, as turns. They judge the fit before they join it.
     _held_out: np.ndarray
@@ -42,7 +42,7 @@ class Plan(Pytree):
         return points_of(plan.domain, np.concatenate([plan._on_lattice().turns(), plan._held_out]))
 
     def _on_lattice(self) -> LatticePoints:
-        return LatticePoints(self._n, self._z, self._offsets, self._indices)
+        return LatticePoints(self._n, self._z, self._eighths, self._indices)
 
     def __repr__(self) -> str:
         return f"Plan(domain={self.domain!r}, budget={self.budget})"
@@ -51,7 +51,7 @@ class Plan(Pytree):
 def plan(domain: Box, budget: int, *, key: Any = None) -> Plan:
     """Choose `budget` points for `fit`. The same arguments give the same points.
 
-    Most are a random subsample of a lattice that treats all coordinates alike. The last sixteenth
+    Most are a random subsample of two lattices, alike in all coordinates. The last sixteenth
     (up to a quarter of a small budget) is uniform in the domain, and gives the error estimate.
 
     >>> jl.plan(jl.Box([0.0, 10.0], [1.0, 20.0]), 64).points().shape
@@ -61,37 +61,25 @@ def plan(domain: Box, budget: int, *, key: Any = None) -> Plan:
     domain = to_host(domain, "plan")
     budget = as_count(budget, "budget", least=MIN_BUDGET, most=MAX_BUDGET)
     if budget * domain.dim > MAX_COORDINATES:
-        raise ValueError(f"budget times dimension must be at most {MAX_COORDINATES:,}: lower budget")
+        raise ValueError(
+            f"budget times dimension must be at most {MAX_COORDINATES:,}: lower budget"
+        )
     random = np.random.default_rng(host_seed(key))
     held = min(max(budget // 16, min(budget // 4, 32)), 1024)
     count = budget - held
+    # The offsets keep t and -t, which are one point of a box, from both being sampled.
     if domain.dim == 1:  # equal spacing, which no subsample can beat
-        n, z, offsets = count, np.ones(1, np.int64), np.zeros(1, np.int64)
+        n, z, eighths = count, np.ones((1, 1), np.int64), np.full((1, 1), 2)
     else:
-        n = 2 ** int(np.clip(np.ceil(np.log2(256 * max(count, domain.dim))), 14, 22))
-        z, offsets = _generating_vector(n, domain.dim, random), random.integers(0, n, domain.dim)
-    indices = random.choice(n, count, replace=False)
+        # Two frequencies that alias on one lattice are told apart by the other.
+        n = 2 ** (min(max(min(256 * count, 2**19), 64 * count, 2**14), 2**22) - 1).bit_length()
+        z = 2 * random.integers(0, n // 2, (2, domain.dim)) + 1
+        eighths = 8 * random.integers(0, n, z.shape) + [[1], [3]]
+    indices = random.choice(len(z) * n, count, replace=False)
     # One point in each of `held` slices of every coordinate.
     slices = random.permuted(np.tile(np.arange(held)[:, None], domain.dim), axis=0)
     unit = (slices + random.random(slices.shape)) / held
-    return Plan(domain, n, z, offsets, indices, uniform_turns(domain, unit))
-
-
-def _generating_vector(n: int, dim: int, random: np.random.Generator) -> np.ndarray:
-    """Random, but such that l z_i = +-l' z_j (mod n) needs a high level l or l'.
-
-    Only such a relation makes two terms equal on the lattice; others just correlate them.
-    """
-    levels = np.arange(1, 2 * int(np.sqrt(n / dim)) + 2)
-    level_at = np.full(n, len(levels) + 1, np.int32)
-    z = np.empty(dim, np.int64)
-    for j in range(dim):
-        trials = 2 * random.integers(0, n // 2, 64) + 1
-        clashes = np.maximum(level_at[trials[:, None] * levels % n], levels)
-        z[j] = trials[np.argmax(clashes.min(axis=1))]
-        for residues in (z[j] * levels % n, -z[j] * levels % n):
-            level_at[residues] = np.minimum(level_at[residues], levels)
-    return z
+    return Plan(domain, n, z, eighths, indices, uniform_turns(domain, unit))
 
 
 def checked_prior(prior: Any, domain: Box) -> Korobov | None:

@@ -35,7 +35,9 @@ def _legendre_table(highest: int) -> np.ndarray:
     return table
 
 
-def _orthonormal(terms: np.ndarray, periodic: np.ndarray) -> tuple[np.ndarray, scipy.sparse.csr_array]:
+def _orthonormal(
+    terms: np.ndarray, periodic: np.ndarray
+) -> tuple[np.ndarray, scipy.sparse.csr_array]:
     """Orthonormal terms, and the matrix that takes coefficients to theirs."""
     table = _legendre_table(np.max(level_of(terms) * ~periodic[coordinate_of(terms)]))
     count = len(terms)

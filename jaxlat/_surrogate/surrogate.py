@@ -103,7 +103,7 @@ class Surrogate(Pytree):
 
 
 def _chebyshev(levels: Array, u: Array, bits: int) -> Array:
-    """T_l(u), by doubling a pair T_k, T_(k+1). Unlike cos(l arccos u) it has a slope at the ends."""
+    """T_l(u), by doubling a pair T_k, T_(k+1). Unlike cos(l arccos u) it is smooth at +-1."""
     low, high = jnp.ones_like(u), u
     for bit in reversed(range(bits)):
         odd = (levels >> bit) & 1 == 1

@@ -1,0 +1,34 @@
+import os
+
+os.environ.setdefault("MPLBACKEND", "agg")
+# Two workers share two cores, and BLAS threads that wait for a core spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import jax  # noqa: E402
+import pytest  # noqa: E402
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_num_cpu_devices", 4)
+
+
+@pytest.fixture(params=[64, 32], ids=["float64", "float32"])
+def tol(request):
+    """Runs a test in both precisions, with a tolerance for each."""
+    with jax.enable_x64(request.param == 64):
+        yield 1e-9 if request.param == 64 else 2e-4
+
+
+@pytest.fixture
+def float32():
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _compilation(request):
+    """Compiling takes most of the time, so only modules that set OPTIMISED get the optimiser."""
+    jax.config.update("jax_disable_most_optimizations", not hasattr(request.module, "OPTIMISED"))
+    yield
+    jax.clear_caches()  # each program holds memory maps, of which a process has a limited number

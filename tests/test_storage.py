@@ -1,0 +1,105 @@
+import json
+import zipfile
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxlat as jl
+from tests import reference as ref
+
+FORMAT_1 = Path(__file__).parent / "data" / "format1"
+X = np.array([[0.25, 0.5], [0.7, 0.1]])
+LATTICE = jl.Lattice(13, [1, 5], [0.1, 0.2])
+
+
+def wave(x):
+    return 2 + np.sin(2 * np.pi * x[:, 0])
+
+
+def stored(name):
+    return jl.load(FORMAT_1 / f"{name}.jaxlat")
+
+
+def assert_identical(first, second):
+    assert jax.tree.structure(first) == jax.tree.structure(second)
+    for a, b in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True):
+        assert type(a) is type(b)
+        np.testing.assert_array_equal(a, b, strict=True)
+
+
+def test_round_trips_are_exact(tol, tmp_path):
+    design, freqs = (
+        jl.Subsample(jl.Lattice(13, [1, 5]), [0, 3, 7]),
+        jl.Frequencies.from_array([[0, 1]]),
+    )
+    box, y = jl.Box([0.1, 0], [1.1, 1], [True, False]), ref.normal(13, 2, complex_=True)
+    objects = [jl.Korobov(1.5, family()) for family in ref.FAMILIES.values()]
+    objects += [design, freqs, jl.Torus(2), jl.plan(box, 16), jl.approximate(wave, box, 16)]
+    objects += [
+        jl.fit_classical(design.lattice, freqs, y),
+        jl.fit_kernel(ref.kink_space(), design.lattice, y),
+    ]
+    for obj in objects:
+        jl.save(tmp_path / "object", obj)
+        assert_identical(jl.load(tmp_path / "object"), obj)
+    assert [path.name for path in tmp_path.iterdir()] == ["object"]
+
+
+def test_format_1_opens_for_good():
+    for name, family in ref.FAMILIES.items():
+        assert_identical(stored(name), jl.Korobov(1.5, family()))
+    assert_identical(stored("lattice"), LATTICE)
+    assert_identical(stored("subsample"), jl.Subsample(LATTICE, [0, 3, 3]))
+    np.testing.assert_array_equal(stored("frequencies").to_array(), [[0, 0], [1, 0], [-1, 0]])
+    assert stored("torus").dim == 2 and stored("box").periodic == (True, False)
+    ref.assert_close(stored("fourier_model")(X), wave(X), 1e-13)
+    ref.assert_close(stored("kernel_model")(LATTICE.points()), wave(ref.points(LATTICE)), 1e-12)
+    design = stored("plan")
+    ref.assert_close(design.points(), np.load(FORMAT_1 / "plan_points.npy"), 1e-14)
+    for surrogate in (
+        stored("surrogate"),
+        jl.fit(design, wave(design.points()) * design.points()[:, 1]),
+    ):
+        ref.assert_close(surrogate(X), wave(X) * X[:, 1], 1e-12)
+        ref.assert_close([surrogate.mean(), surrogate.variance()], [1, 0.5], 1e-12)
+
+
+def test_float64_is_not_narrowed_silently(float32):
+    with pytest.warns(RuntimeWarning, match="jax_enable_x64"):
+        assert stored("lattice").shift.dtype == np.float32
+    assert stored("plan").points().dtype == np.float64
+
+
+def test_damage_is_noticed(tmp_path):
+    content, path = (FORMAT_1 / "lattice.jaxlat").read_bytes(), tmp_path / "damaged"
+    for cut in range(0, len(content), 37):
+        path.write_bytes(content[:cut])
+        with pytest.raises(ValueError, match="damaged"):
+            jl.load(path)
+    for place in range(len(content)):
+        path.write_bytes(content[:place] + bytes([content[place] ^ 0x10]) + content[place + 1 :])
+        try:
+            assert_identical(jl.load(path), LATTICE)  # the byte was a date, or the like
+        except ValueError as error:
+            assert "damaged" in str(error)
+
+
+def test_newer_formats_are_refused(tmp_path):
+    with zipfile.ZipFile(tmp_path / "new", "w") as archive:
+        archive.writestr("manifest.json", json.dumps({"format": "jaxlat", "version": 99}))
+    with pytest.raises(ValueError, match="version 99.*Upgrade"):
+        jl.load(tmp_path / "new")
+
+
+def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
+    def full_disk(*args, **options):
+        raise OSError("no space left")
+
+    jl.save(tmp_path / "file", LATTICE)
+    monkeypatch.setattr(np.lib.format, "write_array", full_disk)
+    with pytest.raises(OSError, match="no space"):
+        jl.save(tmp_path / "file", jl.Lattice(5, [1]))
+    assert_identical(jl.load(tmp_path / "file"), LATTICE)
+    assert len(list(tmp_path.iterdir())) == 1

@@ -1,0 +1,91 @@
+import jax
+import numpy as np
+import optax
+import pytest
+
+import jaxlat as jl
+from jaxlat._learn import losses
+from tests import reference as ref
+
+OPTIMISED = True
+LATTICE = jl.Lattice(37, [1, 7, 13])
+
+
+def brute_force(space, x, y, noise):
+    """Both losses for one function, with the mean as a further unknown."""
+    size = len(y)
+    matrix = ref.kernel(space, x, x) + noise * np.eye(size)
+    bordered = np.block([[matrix, np.ones((size, 1))], [np.ones((1, size)), 0]])
+    errors = []
+    for k in range(size):
+        rest = np.delete(np.arange(size + 1), k)
+        solution = np.linalg.solve(bordered[np.ix_(rest, rest)], np.append(y, 0)[rest])
+        errors.append(y[k] - bordered[k, rest] @ solution)
+    contrasts = np.linalg.svd(np.ones((1, size)))[2][1:]
+    reduced, v = contrasts @ matrix @ contrasts.T, contrasts @ y
+    likelihood = np.log(v @ np.linalg.solve(reduced, v) / (v @ v))
+    likelihood += np.linalg.slogdet(reduced)[1] / (size - 1)
+    return np.log(np.mean(np.square(errors)) / y.var()), likelihood
+
+
+@pytest.mark.parametrize("kind", ["odd", "even", "subsample"])
+def test_losses_match_brute_force(kind, tol):
+    design = {
+        "odd": jl.Lattice(37, [1, 7, 13]),
+        "even": jl.Lattice(32, [1, 7, 13]),
+        "subsample": jl.Subsample(jl.Lattice(101, [1, 39, 14]), np.arange(30) ** 2 % 101),
+    }[kind]
+    space, x = jl.Korobov(1, ref.FAMILIES["product"]()), ref.design_points(design)
+    y = np.sin(2 * np.pi * x[:, :2]) + 0.1 * ref.normal(len(x), 2)
+    expected = np.mean([brute_force(space, x, column, 0.2) for column in y.T], axis=0)
+    # A constant function, a scale and an offset change nothing.
+    values = np.column_stack([1e20 * y[:, 0], 7 - y[:, 1], np.ones(len(x))])
+    found = [loss(space, design, values, noise=0.2) for loss in (jl.loo_loss, jl.likelihood_loss)]
+    np.testing.assert_allclose(found, expected, atol=5 * tol)
+
+
+def test_large_subsamples_are_dealt_into_blocks(monkeypatch):
+    monkeypatch.setattr(losses, "MAX_EXACT", 16)
+    monkeypatch.setattr(losses, "BLOCK", 16)
+    design = jl.Subsample(jl.Lattice(101, [1, 39, 14]), np.arange(31) ** 2 % 101)
+    space, x, y = (
+        jl.Korobov(1, ref.FAMILIES["product"]()),
+        ref.design_points(design),
+        ref.normal(31),
+    )
+    spreads = [len(y[b::2]) * y[b::2].var() for b in (0, 1)]
+    ratios = [np.exp(brute_force(space, x[b::2], y[b::2], 0)[0]) for b in (0, 1)]
+    expected = np.log(np.average(ratios, weights=spreads))
+    assert float(jl.loo_loss(space, design, y)) == pytest.approx(expected, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("family", "optimizer"),
+    [("product", optax.lbfgs()), ("pod", optax.sgd(50.0)), ("spod", None)],
+    ids=["L-BFGS", "overshooting", "default"],
+)
+def test_tuning_returns_its_best_positive_iterate(family, optimizer):
+    space = jl.Korobov(1, ref.FAMILIES[family]())
+    y = jl.testfunctions.reciprocal(LATTICE.points())
+    tuned = jl.tune_weights(space, LATTICE, y, optimizer=optimizer, steps=25)
+    assert type(tuned.space.weights) is type(space.weights)
+    assert all((np.asarray(leaf) > 0).all() for leaf in jax.tree.leaves(tuned.space))
+    assert float(jl.loo_loss(tuned.space, LATTICE, y)) == pytest.approx(float(tuned.history.min()))
+    assert tuned.history.min() < tuned.history[0] - 1
+
+
+@pytest.mark.parametrize(("q", "gain"), [(6, 1000), (2.5, 50)])
+def test_tuning_finds_the_coordinates_that_matter(q, gain):
+    shuffle, x = np.random.default_rng(0).permutation(20), ref.uniform(4099, 20)
+
+    def f(points):
+        return jl.testfunctions.reciprocal(points[:, shuffle], q)
+
+    def error(space, lattice):
+        model = jl.fit_kernel(space, lattice, f(lattice.points()))
+        return np.sqrt(np.mean(np.square(model(x) - f(x))))
+
+    start = jl.Korobov(2, jl.ProductWeights(np.full(20, 0.1)))
+    lattice = jl.cbc(start, 4099)
+    tuned = jl.tune_weights(start, lattice, f(lattice.points())).space
+    assert error(tuned, jl.cbc(tuned, 4099)) < error(tuned, lattice) < error(start, lattice) / gain

@@ -15,7 +15,6 @@ from jaxlat._construct.s_n import host_s_n
 from jaxlat._io.files import atomic_write, require_writable
 from jaxlat._io.vectors import lddata
 from jaxlat._numerics.checks import MAX_DIM, as_count
-from jaxlat._numerics.primes import next_prime
 from jaxlat._spaces.korobov import Korobov
 from jaxlat._spaces.weights import PODWeights, ProductWeights, SPODWeights, Weights
 from jaxlat._surrogate.progress import progress_bar
@@ -45,7 +44,7 @@ def _parser() -> argparse.ArgumentParser:
         nargs="+",
         default=[2**8, 2**10, 2**12],
         metavar="N",
-        help="each lattice has the first prime from N on; default: 2^8 2^10 2^12",
+        help="numbers of lattice points; default: 2^8 2^10 2^12",
     )
     add("-o", "--output", type=Path, default=Path("jaxlat-demo.png"), help="the plot's file")
 
@@ -67,7 +66,7 @@ def _parser() -> argparse.ArgumentParser:
 def _run_demo(options: argparse.Namespace) -> None:
     require_writable(options.output)
     problem = _demo.problem(options.function, options.dim, options.alpha, options.decay)
-    sizes = sorted({next_prime(as_count(n, "--sizes", least=2) - 1) for n in options.sizes})
+    sizes = sorted({as_count(n, "--sizes", least=2) for n in options.sizes})
     _demo.run(problem, sizes, options.output)
 
 

@@ -2,7 +2,7 @@
 
 import functools
 import importlib.util
-import time
+import timeit
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -20,6 +20,7 @@ from jaxlat._fit.kernel import fit_kernel
 from jaxlat._fit.least_squares import fit_classical, fit_least_squares
 from jaxlat._numerics.checks import MAX_DIM, as_count
 from jaxlat._spaces.korobov import Korobov
+from jaxlat._spaces.univariate import peak
 from jaxlat._spaces.weights import PODWeights, ProductWeights
 
 _TEST_POINTS = 2048
@@ -50,6 +51,9 @@ def problem(function: str, dim: int | None, alpha: float | None, q: float) -> Pr
     if not np.sum(j**-q) < 2:
         raise ValueError(f"--decay {q:g} gives the reciprocal a pole: use 2 or more")
     space = Korobov(alpha, PODWeights(j**-q, order_ratios=j))
+    # Without the orders that not even S_n can feel, it compiles in half the time.
+    orders = int(jax.jit(lambda w: w._orders_needed(peak(space.alpha), 1e-30))(space.weights))
+    space = Korobov(alpha, space.weights._truncated(orders))
     title = f"reciprocal, d = {dim}, q = {q:g}, alpha = {space.alpha}"
     return Problem(title, space, functools.partial(testfunctions.reciprocal, q=q))
 
@@ -68,7 +72,10 @@ def _results(problem: Problem, n: int) -> dict[str, Result]:
     def result(possible: bool, method: Callable[..., Any], *arguments: Any) -> Result:
         if not possible:
             return Result(len(arguments[-1]), None)
-        fit = functools.partial(method, *arguments)
+
+        def fit() -> Any:
+            return jax.block_until_ready(method(*arguments))
+
         error = np.sqrt(np.mean((np.asarray(fit()(x)) - exact) ** 2))
         return Result(len(arguments[-1]), fit, error)
 
@@ -99,9 +106,8 @@ def run(problem: Problem, sizes: list[int], output: Path) -> None:
         for method, (samples, fit, error) in results.items():
             figures = "  the frequency set is empty or too large: use a larger size"
             if fit is not None:
-                start = time.perf_counter()
-                jax.block_until_ready(fit())
-                figures = f"{error:>11.2e}{1000 * (time.perf_counter() - start):>9.1f} ms"
+                seconds = min(timeit.repeat(fit, repeat=3, number=1))
+                figures = f"{error:>11.2e}{1000 * seconds:>9.1f} ms"
             print(f"{n:>8}  {method:<26}{samples:>8}{figures}")
     print(f"\nErrors are from {_TEST_POINTS} random points. Times leave out compilation.")
     _save_plot(problem.title, table, output)

@@ -13,7 +13,7 @@ from tests import reference as ref
 def test_demo_prints_five_methods_and_saves_a_plot(tmp_path, capsys):
     main(["demo", "--function", "kink", "--sizes", "2^8", "-o", str(tmp_path / "plot.png")])
     rows = [line.split() for line in capsys.readouterr().out.splitlines() if line.endswith(" ms")]
-    assert [row[-4] for row in rows] == ["257"] * 3 + ["89"] * 2
+    assert [row[-4] for row in rows] == ["256"] * 3 + ["89"] * 2
     assert all(0 < float(row[-3]) < 0.4 for row in rows)
     assert matplotlib.image.imread(tmp_path / "plot.png").std() > 0.05
 

@@ -141,7 +141,7 @@ class Search:
         if self.hint is None:
             return features, slopes
         features = np.column_stack([features, self.hint.log_variance(terms)])
-        return features, np.append(0.7 * slopes, 0.3)
+        return features, np.append(0.3 * slopes, 0.7)
 
 
 def choose(

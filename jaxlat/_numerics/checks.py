@@ -68,6 +68,8 @@ def as_number(value: Any, name: str) -> float:
 def as_host_array(value: Any, name: str) -> np.ndarray:
     try:
         array = np.asarray(value)
+    except jax.errors.TracerArrayConversionError:
+        raise TypeError(f"{name} cannot be traced: call this outside jit, vmap and grad") from None
     except ValueError:
         raise ValueError(f"{name} must be a rectangular array; its rows differ in length") from None
     if not (array.dtype.kind in "biufc" or jnp.issubdtype(array.dtype, jnp.floating)):

@@ -56,7 +56,7 @@ def sparse_sums(positions: Array, weights: Array, m: Array, n: int) -> tuple[Arr
         dense = jnp.zeros((n, weights.shape[1]), weights.dtype)
         return cos_sin_sums(half_spectrum(dense.at[positions.astype(np.int32)].add(weights)), m, n)
     entries_at = _non_uniform_transform(positions, weights, n)
-    if m.size > n // 4:
+    if m.size > n:
         return cos_sin_sums(entries_at(jnp.arange(n // 2 + 1, dtype=np.int32)), m, n)
     return _signed(entries_at(modular.distance(m, n)), m, n)
 

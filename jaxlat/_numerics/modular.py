@@ -64,3 +64,11 @@ def fraction(a: Array, n: int, dtype: Any) -> Array:
     """a / n modulo 1 in [-1/2, 1/2], where floats are twice as dense as in [0, 1)."""
     signed = a.astype(np.int32)
     return jnp.where(signed > n // 2, signed - n, signed).astype(dtype) / n
+
+
+def product_fraction(a: Array, b: Array, n: int, dtype: Any) -> Array:
+    """`fraction` of a b mod n. Where float64 holds the product exactly, that is quicker."""
+    if dtype != np.float64 or n > 2**26:
+        return fraction(multiply(a, b, n), n, dtype)
+    product = a.astype(np.int32).astype(dtype) * b.astype(np.int32).astype(dtype)
+    return (product - n * lax.round(product / n, lax.RoundingMethod.TO_NEAREST_EVEN)) / n

@@ -29,10 +29,10 @@ def kernel_at(
     def tile(indices: Array) -> Array:
         def factor(coordinate: tuple[Array, Array | None]) -> Array:
             z_j, shift_j = coordinate
-            residue = modular.multiply(indices, z_j, n)
             if table is not None:
-                return table.at[modular.distance(residue, n)].get(mode="promise_in_bounds")
-            t = modular.fraction(residue, n, dtype)
+                places = modular.distance(modular.multiply(indices, z_j, n), n)
+                return table.at[places].get(mode="promise_in_bounds")
+            t = modular.product_fraction(indices, z_j, n, dtype)
             return omega(alpha, t if shift_j is None else t + shift_j.astype(dtype))
 
         return weights._subset_sum(factor, (lattice.z, shift), indices.shape)

@@ -59,7 +59,7 @@ def as_values(values: Any, design: Design) -> Array:
 
 def basis_tile(k: Array, m: Array, n: int, dtype: Any) -> tuple[Array, Array]:
     """The cosines and sines of 2 pi k m / n, of shape (len(k), len(m))."""
-    return cos_sin(modular.fraction(modular.multiply(m, k[:, None], n), n, dtype))
+    return cos_sin(modular.product_fraction(m, k[:, None], n, dtype))
 
 
 def tile_rows(frequency_count: int) -> int:

@@ -107,8 +107,10 @@ class Weights(Pytree):
         """``function(self)`` without the orders that a bound puts below `tolerance`.
 
         The weights may be traced, so the choice is among three lengths compiled beforehand.
+        Weights that are already cut to a few orders skip that, and compile faster.
         """
-        if self._orders <= 3:
+        cut_short = self._orders <= min(self.dim * self._degree, 13)
+        if self._orders <= 3 or cut_short:
             return function(self)
         lengths = [
             min(-(-self._orders // 3), 12 * self._degree),

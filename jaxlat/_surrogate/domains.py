@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from jaxlat._numerics.checks import as_count, as_host_array, require_type
-from jaxlat._numerics.modes import to_host
 from jaxlat._numerics.pytree import Pytree, static
 
 MAX_DOMAIN_DIM = 10_000
@@ -66,10 +65,10 @@ class Torus(Box):
 
 
 def _as_bound(value: Any, name: str) -> np.ndarray:
-    array = to_host(as_host_array(to_host(value, "Box") if hasattr(value, "aval") else value, name))
+    array = as_host_array(value, name)
     if array.dtype.kind == "c":
         raise TypeError(f"{name} must be real, not complex")
-    if not (np.abs(array) < 1e300).all():
+    if not (np.abs(array.astype(np.float64)) < 1e300).all():
         raise ValueError(f"{name} must be finite: cut an unbounded input at a quantile")
     return array.astype(np.float64)
 

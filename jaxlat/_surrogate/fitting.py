@@ -65,7 +65,7 @@ def fit(plan: Plan, values: Any, *, prior: Korobov | None = None) -> Surrogate:
 
 
 def _checked_values(plan: Plan, values: Any) -> np.ndarray:
-    array = as_host_array(to_host(values, "fit") if hasattr(values, "aval") else values, "values")
+    array = as_host_array(values, "values")
     if array.ndim == 0 or len(array) != plan.budget or array.size == 0:
         raise ValueError(
             f"values must have shape ({plan.budget}, ...), one row a point of the plan, but has "

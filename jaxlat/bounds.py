@@ -5,6 +5,7 @@ error for a function f is at most the bound times the norm of f.
 """
 
 import math
+from typing import Any
 
 import jax
 import numpy as np
@@ -172,11 +173,12 @@ def _constants(space: Korobov, lams: np.ndarray) -> np.ndarray:
 
 
 @compiled()
-def _weighted_sums(weights: Weights, lams: jax.Array, factors: jax.Array) -> jax.Array:
+def _weighted_sums(weights: Weights, lams: Any, factors: Any) -> jax.Array:
     def one(pair: tuple[jax.Array, jax.Array]) -> jax.Array:
-        powered = jax.tree.map(lambda leaf: leaf ** pair[0], weights)
+        lam, factor = pair
+        powered = jax.tree.map(lambda leaf: leaf**lam, weights)
         # |u| w^|u| is w times the derivative of w^|u|.
-        return 1 + jax.jvp(lambda w: powered._subset_sum(lambda _: w, None, ()), *[pair[1:]] * 2)[1]
+        return 1 + factor * jax.jacfwd(lambda w: powered._subset_sum(lambda _: w, None, ()))(factor)
 
     return jax.lax.map(one, (lams, factors))
 
@@ -270,7 +272,7 @@ def computed_bound(space: Korobov, design: Design, freqs: Frequencies) -> float:
     outside[m] -= n * _inverse_decay(space, freqs)
     outside = np.maximum(outside, 0) + 4 * epsilon(np.float64) * np.linalg.norm(column)
     if isinstance(design, Lattice):
-        phi, sigma = outside.max(), n
+        phi, sigma = outside.max(), float(n)
     else:
         k = np.asarray(design.indices)
         phi = extreme_eigenvalue(outside, k, largest=True)
@@ -288,4 +290,4 @@ def _largest_outside(space: Korobov, freqs: Frequencies) -> float:
         for f in (cross, freqs)
     ]
     weights = _inverse_decay(space, cross)
-    return float(np.max(weights[~np.isin(*prints)], initial=weights.min()))
+    return float(np.max(weights[~np.isin(prints[0], prints[1])], initial=weights.min()))

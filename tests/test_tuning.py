@@ -74,18 +74,25 @@ def test_tuning_returns_its_best_positive_iterate(family, optimizer):
     assert tuned.history.min() < tuned.history[0] - 1
 
 
-@pytest.mark.parametrize(("q", "gain"), [(6, 1000), (2.5, 50)])
-def test_tuning_finds_the_coordinates_that_matter(q, gain):
-    shuffle, x = np.random.default_rng(0).permutation(20), ref.uniform(4099, 20)
-
-    def f(points):
-        return jl.testfunctions.reciprocal(points[:, shuffle], q)
-
-    def error(space, lattice):
-        model = jl.fit_kernel(space, lattice, f(lattice.points()))
-        return np.sqrt(np.mean(np.square(model(x) - f(x))))
-
-    start = jl.Korobov(2, jl.ProductWeights(np.full(20, 0.1)))
+@pytest.mark.parametrize(("q", "typical", "rebuilt"), [(6, 1000, 10_000), (2.5, 30, 50)])
+def test_tuning_finds_the_coordinates_that_matter(q, typical, rebuilt):
+    start, x = jl.Korobov(2, jl.ProductWeights(np.full(20, 0.1))), ref.uniform(2048, 20)
     lattice = jl.cbc(start, 4099)
-    tuned = jl.tune_weights(start, lattice, f(lattice.points())).space
-    assert error(tuned, jl.cbc(tuned, 4099)) < error(tuned, lattice) < error(start, lattice) / gain
+
+    def gains(shuffle):
+        def f(points):
+            return jl.testfunctions.reciprocal(points[:, shuffle], q)
+
+        def error(space, lattice):
+            return np.linalg.norm(jl.fit_kernel(space, lattice, f(lattice.points()))(x) - f(x))
+
+        tuned = jl.tune_weights(start, lattice, f(lattice.points())).space
+        errors = np.array([error(tuned, lattice), error(tuned, jl.cbc(tuned, 4099))])
+        return error(start, lattice) / errors
+
+    # On the first lattice the gain depends on which coordinates the shuffle makes alias.
+    first, second = np.transpose(
+        [gains(np.random.default_rng(s).permutation(20)) for s in range(3)]
+    )
+    assert np.median(first) > typical
+    assert (second > np.maximum(first, rebuilt)).all()

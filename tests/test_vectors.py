@@ -62,6 +62,8 @@ def test_npy_and_cutting(tmp_path):
         (COLUMNS[:-10], {"name": KUO}, "truncated"),
         ("1\n" + "433\n" * 8 + "14", {"n": 1024}, "truncated"),
         ("", {}, "empty"),
+        ("j,z\n1,\n2,\n3,\n4,\n", {"n": 1024}, "z is missing"),
+        (BARE.replace("433", "#N/A"), {"n": 1024}, "line 2"),
         ("# dnet\n2\n2\n4\n30\n1 2\n3 4\n", {}, "digital net"),
         ("2\n2\n4\n30\n1 2\n3 4\n", {}, "line 5.*Digital net"),
         ("# plattice\n2\n2\n10\n1033\n1\n800\n", {}, "polynomial lattice"),

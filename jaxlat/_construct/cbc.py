@@ -6,6 +6,7 @@ component z is sum_k 2 U V omega + V^2 omega^2: two cyclic correlations over the
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -147,12 +148,12 @@ class _Criterion:
         total, variance = None, 0.0
         for group, correlate, end in zip(self.groups, self.correlations, self.ends, strict=True):
             part, spread = correlate(products[:, end - group.residues.size : end])
-            variance += (group.count * spread) ** 2
-            part *= group.count
+            variance += (group.copies * spread) ** 2
+            part *= group.copies
             if total is None:
                 total = np.ascontiguousarray(part)
             else:  # a smaller orbit repeats along each axis
-                blocks = [s for a, b in zip(shape, part.shape, strict=True) for s in (a // b, b)]
+                blocks = np.column_stack([np.floor_divide(shape, part.shape), part.shape]).ravel()
                 total.reshape(blocks)[...] += np.expand_dims(part, tuple(range(0, len(blocks), 2)))
         assert total is not None
         # An FFT also leaves echoes of its largest output, which stand far out of the rest.
@@ -177,7 +178,7 @@ def _fresh(weights: Weights, tiles: int, width: int) -> tuple[Array, Array]:
 
 @compiled(donate_argnames=("state", "products"))
 def _advance(
-    weights: Weights, state: Array, products: Array, factors: Array, j: Array, scale: Array
+    weights: Weights, state: Array, products: Array, factors: Any, j: int, scale: Array
 ) -> tuple[Array, Array]:
     """Add coordinate j, in place; and 2 U V and V^2 for the next, up to a common factor."""
     root = jnp.sqrt(scale)

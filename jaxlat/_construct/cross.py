@@ -19,6 +19,7 @@ from jaxlat._designs.frequencies import EMPTY_SET_MEND, Frequencies, from_sparse
 from jaxlat._designs.lattice import Lattice
 from jaxlat._numerics.checks import MAX_FREQUENCIES, as_count, as_number, warn
 from jaxlat._numerics.modes import compiled, host_precision, to_host
+from jaxlat._numerics.ragged import expand
 from jaxlat._spaces.korobov import Korobov, require_space
 from jaxlat._spaces.weights import Weights
 
@@ -111,12 +112,6 @@ def _count(shells: list[Shell]) -> int:
     return sum(len(shell.r) << order for order, shell in enumerate(shells))
 
 
-def _expand(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each parent in turn, its number repeated, beside 0, ..., counts[parent] - 1."""
-    parents = np.repeat(np.arange(len(counts)), counts)
-    return parents, np.arange(len(parents)) - (np.cumsum(counts) - counts)[parents]
-
-
 @compiled("width")
 def _look_ahead(weights: Weights, width: int) -> tuple[Array, Array]:
     """The lift of each degree as a matrix; and `gain`, such that ``state @ gain[j]`` bounds the
@@ -163,13 +158,11 @@ class Search:
             counts = self._last_extension(states, first, radius) - first
             if int(counts.sum()) << len(shells) > slack * limit:
                 return None
-            parents, steps = _expand(counts)
+            parents, steps = expand(counts)
             added = first[parents] + steps
             supports = np.column_stack([supports[parents], added])
-            states = sum(
-                self.gamma[added, nu, None] * (states @ lift.T)[parents]
-                for nu, lift in enumerate(self.lifts)
-            )
+            lifted = (states @ self.lifts.transpose(0, 2, 1))[:, parents]
+            states = np.einsum("in,nio->io", self.gamma[added], lifted)
         return shells
 
     def _last_extension(self, states: np.ndarray, first: np.ndarray, radius: float) -> np.ndarray:
@@ -198,7 +191,7 @@ class Search:
         for _ in range(order):
             if int(room.sum()) << order > limit:
                 return None
-            parents, steps = _expand(room)
+            parents, steps = expand(room)
             magnitudes = np.column_stack([magnitudes[parents], (steps + 1).astype(np.int32)])
             owners, room = owners[parents], room[parents] // (steps + 1)
         r = magnitudes.prod(axis=1, dtype=np.float64) ** (2 * self.alpha) / weights[owners]

@@ -116,7 +116,7 @@ class _Search:
 def _are_distinct(keys: np.ndarray, others: np.ndarray) -> np.ndarray:
     """For each row of `keys`, whether it has no repeat and nothing from the sorted `others`."""
     keys = np.sort(keys, axis=1)
-    distinct = np.diff(keys, axis=1).all(axis=1)
+    distinct = np.asarray(np.diff(keys, axis=1).all(axis=1))
     if len(others):
         kept = keys[distinct]
         nearest = others[np.minimum(np.searchsorted(others, kept), len(others) - 1)]

@@ -117,7 +117,7 @@ def _padded_like(gradient: Weights, weights: Weights) -> Weights:
     return jax.tree.map(pad, gradient, weights)
 
 
-Step = Callable[[Weights, Array, Array, Array], Array]
+Step = Callable[..., Array]  # of weights, state, gamma_j and factor
 
 
 def _sweep(

@@ -15,10 +15,10 @@ from jaxlat._numerics.primes import factorise, primitive_root
 
 
 class Orbit(NamedTuple):
-    """The residues k for one divisor, as a grid of exponents; each stands for `count` of them."""
+    """The residues k for one divisor, as a grid of exponents; each stands for `copies` of them."""
 
     residues: np.ndarray
-    count: int
+    copies: int
 
 
 def _powers(base: int, length: int, modulus: int) -> np.ndarray:

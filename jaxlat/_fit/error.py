@@ -171,7 +171,7 @@ def _on_lattice(model: Model, shift: Array, functions: Layout) -> Array:
 
 
 @compiled("size")
-def _point_block(model: Model, shift: Array, start: Array, size: int) -> Array:
+def _point_block(model: Model, shift: Array, start: Any, size: int) -> Array:
     k = jnp.minimum(start + jnp.arange(size, dtype=np.uint32), model.lattice.n - 1)
     return points_at(model.lattice.shifted(shift), k, default_float())
 
@@ -197,7 +197,7 @@ def _host_errors(model: Model, f: Target, shifts: Array) -> Array:
 
 
 @compiled()
-def _distance(exact: Array, predicted: Array) -> Array:
+def _distance(exact: np.ndarray, predicted: Array) -> Array:
     return _root_mean_square(exact - predicted)
 
 

@@ -102,7 +102,7 @@ class KernelModel(Pytree):
         """
         require_single(self.lattice)
         x = as_points(x, self.space.dim)
-        amplitude = self.amplitude if scaled else np.ones((), self.amplitude.dtype)
+        amplitude = self.amplitude if scaled else jnp.ones((), self.amplitude.dtype)
         variance, info = _variance(self.space, self.design, self.noise, amplitude, x)
         if has_failed(info):
             warn_unconverged(info, "CG for the predictive variance", "Fit with some noise")

@@ -128,7 +128,7 @@ def _require_unique_solution(design: Design, freqs: Frequencies) -> None:
 
 
 def _count_distinct(integers: np.ndarray) -> int:
-    return 1 + np.count_nonzero(np.diff(np.sort(integers)))
+    return 1 + int(np.count_nonzero(np.diff(np.sort(integers))))
 
 
 def _fit(

@@ -49,6 +49,8 @@ def rows_of(text: str) -> list[Row]:
     rows: list[Row] = []
     for line, content in enumerate(_lines(text), start=1):
         data, _, comment = content.partition("#")
+        if re.match(r"N/A\W*$|(VALUE|REF|DIV/0|NUM|NULL)!|NAME\?", comment):
+            raise ValueError(f"line {line} has a spreadsheet's error value in place of a number")
         data = re.sub("[\"'\ufeff\x1a]", "", data).strip()
         tokens = [token for token in re.split(r"[\s,;]+", data.strip("[]()")) if token]
         if not tokens or (not rows and (_WORD.match(tokens[0]) or not re.search(r"\w", data))):

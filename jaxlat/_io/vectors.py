@@ -108,6 +108,8 @@ def _from_text(text: str, n: int | None) -> tuple[list[int], int | None]:
                 f"line {row.line} has {len(row.numbers)} numbers where one should be. Digital nets "
                 "and thousands separators are not read"
             )
+    if len(numbers) > 3 and numbers == list(range(1, len(numbers) + 1)):
+        raise ValueError(f"from line {rows[0].line} on it only counts 1, 2, 3: z is missing")
     if not (declared or _has_header(rows, numbers, n)):
         return numbers, None
     if len(numbers) < 2 or len(numbers) - 2 != numbers[0]:

@@ -5,7 +5,6 @@ import numpy as np
 from jaxlat._learn.terms import (
     MAX_ORDER,
     coordinate_of,
-    expand,
     factor,
     is_sine,
     keys_of,
@@ -15,6 +14,7 @@ from jaxlat._learn.terms import (
     union,
     with_all_phases,
 )
+from jaxlat._numerics.ragged import expand
 
 
 class Candidates:

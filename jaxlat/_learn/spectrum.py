@@ -149,7 +149,7 @@ class Prior:
         change = np.zeros(len(slopes)) if self.change is None else self.change
         guess = features @ (slopes + change) - np.log(scores.noise)
         strong = (scores.squares > 9 * scores.noise) | (guess > 0)
-        stride = max(1, np.count_nonzero(~strong) // _FITTED)
+        stride = max(1, int(np.count_nonzero(~strong)) // _FITTED)
         rows = np.concatenate([np.flatnonzero(strong), np.flatnonzero(~strong)[::stride]])
         counts = np.where(strong[rows], 1.0, stride)
         x, part = features[rows], Scores(*(array[rows] for array in scores))

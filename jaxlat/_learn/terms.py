@@ -11,6 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxlat._numerics.ragged import expand
+
 MAX_LEVEL = 2**13
 MAX_ORDER = 10
 _COORDINATE = 16  # the bit at which it starts
@@ -69,12 +71,6 @@ def find(ordered_keys: np.ndarray, keys: np.ndarray) -> np.ndarray:
     """The place of each key, or -1."""
     places = np.minimum(np.searchsorted(ordered_keys, keys), len(ordered_keys) - 1)
     return np.where(ordered_keys[places] == keys, places, -1)
-
-
-def expand(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each parent in turn, its number repeated, beside 0, ..., counts[parent] - 1."""
-    parents = np.repeat(np.arange(len(counts)), counts)
-    return parents, np.arange(len(parents)) - (np.cumsum(counts) - counts)[parents]
 
 
 def with_all_phases(cosines: np.ndarray) -> np.ndarray:

@@ -141,7 +141,7 @@ def _interpret(closed: Any, inputs: Sequence[Double]) -> list[Double]:
 
     def read(variable: Any) -> Double:
         if isinstance(variable, Literal):
-            value = np.asarray(variable.val, variable.aval.dtype)
+            value = np.asarray(variable.val, variable.aval.dtype)  # type: ignore[attr-defined]
             return widen(value) if value.any() else Double(value, value)  # type: ignore[arg-type]
         return known[variable]
 

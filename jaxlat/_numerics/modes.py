@@ -76,7 +76,7 @@ def to_host(tree: Tree, caller: str = "this function") -> Tree:
     return jax.tree.map(lambda leaf: np.asarray(leaf, wide[np.asarray(leaf).dtype.kind]), tree)
 
 
-def to_device(tree: Tree) -> Tree:
+def to_device(tree: Any) -> Any:
     """The same tree with JAX leaves, narrowed to 32 bits if x64 is off."""
     with jax.core.eval_context():
         return jax.device_put(tree)

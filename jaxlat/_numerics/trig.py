@@ -28,7 +28,7 @@ def _sine_coefficients(dtype: np.dtype) -> list[float]:
         flattest = np.polynomial.Chebyshev.basis(degree, domain=[0, 1 / 16])
         powers = flattest.convert(kind=np.polynomial.Polynomial)
         series = (series - powers * (series.coef[-1] / powers.coef[-1])).cutdeg(degree - 1)
-    return series.coef.tolist()
+    return np.real(series.coef).tolist()
 
 
 def _quarter_sine(t: Array) -> Array:

@@ -162,4 +162,7 @@ def design_values(
 
 @compiled("layout")
 def _adjoint(design: Design, freqs: Frequencies, values: Array, layout: Layout) -> Array:
-    return over_functions(lambda pair, y: adjoint(*pair, y), layout, (design, freqs), values)
+    def local(operands: tuple[Design, Frequencies], share: Array) -> Array:
+        return adjoint(*operands, share)
+
+    return over_functions(local, layout, (design, freqs), values)

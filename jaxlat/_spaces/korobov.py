@@ -129,7 +129,7 @@ def _decay(space: Korobov, h: Array) -> Array:
 
 
 @compiled()
-def inverse_decay(space: Korobov, coordinates: Array, entries: Array) -> Array:
+def inverse_decay(space: Korobov, coordinates: Any, entries: Any) -> Array:
     """1 / r(h) for frequencies given by their nonzero entries, of shape (slots, m)."""
 
     def one(places: Array, h: Array) -> Array:

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jaxlat._learn.terms import coordinate_of, expand, factor, keys_of, level_of, order_of
+from jaxlat._learn.terms import coordinate_of, factor, keys_of, level_of, order_of
 from jaxlat._numerics.loops import CHUNK
+from jaxlat._numerics.ragged import expand
 
 
 class Moments(NamedTuple):

@@ -132,18 +132,15 @@ def tuning(who: str) -> Work:
 
 
 def surrogate_prediction(who: str) -> Work:
-    dim, terms = 100, 2000
+    dim = 100
     decay = np.arange(1.0, dim + 1) ** -2
-    x = np.random.default_rng(0).uniform(-1, 1, (1024, dim))
+    x = np.random.default_rng(0).uniform(-1, 1, (4096, dim))
 
     def f(points: np.ndarray) -> np.ndarray:
         return 1 / (1 + points @ decay / 2)
 
+    surrogate = jl.approximate(f, jl.Box(-np.ones(dim), np.ones(dim)), 2000)  # of about 2000 terms
     if who == "jaxlat":
-        box = jl.Box(-np.ones(dim), np.ones(dim))
-        surrogate = jl.approximate(f, box, 6000)
-        if surrogate.size < terms:
-            raise RuntimeError(f"the surrogate has only {surrogate.size} terms")
         return functools.partial(surrogate, jnp.asarray(x))
     from smolyax import indices, interpolation, nodes
 
@@ -151,7 +148,7 @@ def surrogate_prediction(who: str) -> Work:
     peer = interpolation.SmolyakBarycentricInterpolator(
         node_gen=nodes.Leja(dim=dim),
         k=k,
-        t=indices.find_approximate_threshold(k, terms, nested=True),
+        t=indices.find_approximate_threshold(k, surrogate.size, nested=True),
         d_out=1,
         f=f,
     )

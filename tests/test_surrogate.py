@@ -77,6 +77,12 @@ def test_outside_points_wrap_or_are_clamped(surrogate):
     ref.assert_close(surrogate([5.0, 390.0, -1.0]), surrogate([1.0, 30.0, 0.0]), 1e-13)
 
 
+def test_export_for_accelerators(float32):
+    s = jl.approximate(mixed, MIXED, 32)
+    exported = jax.export.export(jax.jit(jax.value_and_grad(s)), platforms=["cuda", "tpu"])
+    assert "f64" not in exported(np.ones(3, np.float32)).mlir_module()
+
+
 def test_sharded_points(surrogate):
     mesh, x = jax.make_mesh((4,), ("points",), devices=jax.devices("cpu")), random_points(MIXED, 16)
     values = surrogate(jax.device_put(x, NamedSharding(mesh, Spec("points"))))

@@ -18,7 +18,7 @@ from jaxlat._learn.terms import find, keys_of, order_of, union
 from jaxlat._operators.gram import MAX_DENSE
 
 _MAX_ROUNDS = 40
-_MAX_WORK = 9  # in factorisations of the largest size
+_MAX_WORK = 8  # in factorisations of the largest size
 _ROUNDING = 4e-16
 
 
@@ -54,7 +54,7 @@ class Search:
     ) -> None:
         self.points, self.columns, self.candidates, self.hint = points, columns, candidates, hint
         count = len(columns)
-        self.capacity = min(3 * count, max(3584, min(count // 2, MAX_DENSE)))
+        self.capacity = min(3 * count, max(3072, min(count // 2, MAX_DENSE)))
         self.simple = candidates.simplest(max(2048, min(24 * count, 24_000)))
         if hint is not None:
             self.simple = union(self.simple, candidates.allowed(hint.terms))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from jaxlat._learn.terms import evaluate, find, keys_of, trimmed, value_blocks
 
@@ -30,16 +30,19 @@ class Gram:
             np.take(self.matrix[source], old, out=row[:kept], mode="clip")
         self.matrix = matrix
         if kept < len(terms):
-            for _, values in value_blocks(self.terms, self.turns):
-                matrix[kept:, :kept] += values[kept:] @ values[:kept].T
-                matrix[kept:, kept:] += values[kept:] @ values[kept:].T
-            matrix[:kept, kept:] = matrix[kept:, :kept].T
+            self._add_rows(kept, self.turns)
         return order
 
     def add_points(self, turns: np.ndarray) -> None:
         self.turns = np.concatenate([self.turns, turns])
+        self._add_rows(0, turns)
+
+    def _add_rows(self, first: int, turns: np.ndarray) -> None:
+        rows = self.matrix[first:]
         for _, values in value_blocks(self.terms, turns):
-            self.matrix += values @ values.T
+            # In place, and in SciPy's BLAS, whose threads would otherwise compete with NumPy's.
+            blas.dgemm(1, values.T, values[first:].T, 1, rows.T, trans_a=True, overwrite_c=True)
+        self.matrix[:first, first:] = rows[:, :first].T
 
 
 class Ridge(NamedTuple):

@@ -48,6 +48,16 @@ class Box(Pytree):
     def dim(self) -> int:
         return len(self.periodic)
 
+    def __repr__(self) -> str:
+        def brief(array: Any) -> str:
+            if not isinstance(array, np.ndarray):
+                return repr(array)
+            items = [f"{x:g}" if array.dtype.kind == "f" else str(x) for x in array]
+            return f"[{', '.join(items if len(items) <= 4 else [*items[:2], '...', items[-1]])}]"
+
+        flags = brief(np.array(self.periodic)) if len(set(self.periodic)) > 1 else self.periodic[0]
+        return f"Box({brief(self.lower)}, {brief(self.upper)}, periodic={flags}, dim={self.dim})"
+
 
 class Torus(Box):
     """[0, 1)^d, for a function with period 1 in every coordinate.

@@ -3,9 +3,10 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxlat._learn.terms import coordinate_of, is_sine, level_of
 from jaxlat._numerics import loops
@@ -139,18 +140,23 @@ def _evaluate(
         lower, upper, factors, places = shared
         columns = to_columns(share)
 
-        def tile(rows: Array) -> Array:
+        def table_of(rows: Array) -> Array:
             unit = ((rows - lower) / (upper - lower)).astype(jnp.result_type(rows, columns))
-            table = _factor_values(factors, unit.T, periodic, bits)
+            return _factor_values(factors, unit.T, periodic, bits)
+
+        @jax.checkpoint
+        def tile(table: Array) -> Array:
             parts = [table.at[slot].get(mode="promise_in_bounds") for slot in places]
             return (columns.T @ math.prod(parts[1:], start=parts[0])).T
 
-        size = max(32, 4 * loops.TILE // len(share), min(columns.shape[1], 512))
-
         def chunk(rows: Array) -> Array:
-            return from_columns(loops.map_tiles(tile, rows, size), share)
+            size = max(32, 4 * loops.TILE // len(share), min(columns.shape[1], 512))
+            # Inside the loop, XLA would compute a factor again for every term that has it.
+            tables = jax.vmap(table_of)(loops.as_tiles(rows, size))
+            values = lax.map(tile, tables).reshape(-1, columns.shape[1])
+            return from_columns(values[: len(rows)], share)
 
-        count = loops.CHUNK // max(len(periodic), columns.shape[1])
+        count = loops.CHUNK // max(len(periodic), len(factors), columns.shape[1])
         values = loops.map_chunks(chunk, points.reshape(-1, len(periodic)), count, axis=0)
         return values.reshape(*points.shape[:-1], *share.shape[1:])
 

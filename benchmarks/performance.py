@@ -57,7 +57,13 @@ def _rows() -> list[Row]:
         rows.append(Row(name, "fastgps", 50, work.kernel_prediction, "fastgps", (d,), 1e-6))
     return rows + [
         Row("Weight tuning, 20 steps, d=20, n=2^16", "fastgps", 3, work.tuning, "fastgps"),
-        Row("Surrogate prediction, d=100, 2000 terms", "smolyax", 50, work.surrogate_prediction, "smolyax"),
+        Row(
+            "Surrogate prediction, d=100, 2000 terms",
+            "smolyax",
+            50,
+            work.surrogate_prediction,
+            "smolyax",
+        ),
         Row("`l2_error`, kink, n=2^18", "NumPy loop", 3, work.l2_error, "numpy", (), 1e-8),
     ]
 

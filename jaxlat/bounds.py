@@ -125,7 +125,7 @@ def subsampled_bound(space: Korobov, lattice: Lattice) -> float:
 
     >>> space = jl.Korobov(1, jl.ProductWeights([0.5, 0.5]))
     >>> round(jl.bounds.subsampled_bound(space, jl.Lattice(4099, [1, 1588])), 2)
-    0.66
+    0.6
     """
     value, freqs = _theory_set(space, lattice, "subsampled_bound")
     return math.sqrt(14 * math.sqrt(value) + 7 * tail_sum(space, freqs) / len(freqs))

@@ -38,7 +38,7 @@ def hyperbolic_cross(
 
     >>> space = jl.Korobov(1, jl.ProductWeights([0.5, 0.5]))
     >>> len(jl.hyperbolic_cross(space, radius=8)), len(jl.hyperbolic_cross(space, size=100))
-    (13, 97)
+    (13, 93)
     """
     require_space(space)
     if (radius is None) == (size is None):

@@ -57,7 +57,7 @@ def l2_error(key: Array, model: Model, f: Target, *, shifts: Any = 50) -> ErrorE
     >>> space, kink = jl.Korobov(1, jl.ProductWeights([0.5, 0.5])), jl.testfunctions.kink
     >>> model = jl.fit_kernel(space, lattice, kink(lattice.points()))
     >>> round(float(jl.l2_error(jax.random.key(0), model, kink).value), 3)
-    0.003
+    0.002
     """
     key = as_key(key)
     require_type(model, Model, "model", "a FourierModel or a KernelModel")

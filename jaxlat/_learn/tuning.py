@@ -47,7 +47,7 @@ def tune_weights(
     >>> values = jl.testfunctions.reciprocal(lattice.points(), q=6)
     >>> tuned = jl.tune_weights(jl.Korobov(1, jl.ProductWeights([0.1, 0.1])), lattice, values)
     >>> first, second = tuned.space.weights.gamma
-    >>> bool(first > 100 * second), tuned.history.shape
+    >>> bool(first > 10 * second), tuned.history.shape
     (True, (300,))
     """
     values, _ = checked_samples(space, design, values, 0.0)

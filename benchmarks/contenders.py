@@ -1,6 +1,7 @@
 """The pieces of work that `performance` compares. Each builds its inputs and returns the work."""
 
 import functools
+import warnings
 from typing import Any
 
 import jax
@@ -95,6 +96,7 @@ def full_kernel(who: str) -> Work:
 
 
 def _fastgps_model(space: jl.Korobov, lattice: jl.Lattice) -> Any:
+    warnings.filterwarnings("ignore", "Without randomization")
     import fastgps
     import qmcpy
     import torch

@@ -79,6 +79,17 @@ def test_plain_calls_follow_the_sharding(name, kind):
     ref.assert_close(result, function(argument), 1e-8)
 
 
+def test_vmap_over_a_sharded_axis():
+    def function(y, shift):
+        return jl.fit_least_squares(DESIGN, FREQS, y).on_lattice(shift)
+
+    arguments, mapped = (VALUES[:40].T, ref.uniform(8, 2)), jax.jit(jax.vmap(function))
+    sharded = jax.device_put(arguments, NamedSharding(mesh_of(AxisType.Explicit), ROWS))
+    program = mapped.lower(*sharded).compile()
+    assert not re.search("all-gather|all-to-all", program.as_text())
+    ref.assert_close(program(*sharded), mapped(*arguments), 1e-10)
+
+
 @pytest.mark.parametrize("name", ["least squares", "subsampled kernel"])
 def test_inside_the_user_s_own_shard_map(name):
     function, argument, spec = CASES[name]

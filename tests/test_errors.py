@@ -41,7 +41,12 @@ def test_reference_sets_and_cbc(row):
     assert (radius / jl.bounds.reconstruction_radius(space, jl.cbc(space, row["n"]))) ** 2 < 1.1
 
 
-@pytest.mark.parametrize("row", [ROWS[0], ROWS[8]], ids=label)
+@pytest.mark.parametrize(
+    ("row", "tol"),
+    [(ROWS[0], 64), (ROWS[8], 32)],
+    indirect=["tol"],
+    ids=["kink-float64", "reciprocal-float32"],
+)
 def test_reference_errors(row, tol):
     (space, f), lattice = problem(row), jl.Lattice(row["n"], row["z"])
     design, set_b = jl.subsample(KEY, lattice), jl.reconstructing_set(space, lattice)

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxlat._numerics.pytree import Pytree
+from jaxlat._numerics.sharding import call_on_shares
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Tree = TypeVar("Tree")
@@ -37,7 +38,13 @@ def compiled(*static_argnames: str, **options: Any) -> Callable[[Function], Func
             with numerical_settings():
                 return function(*args, **kwargs)
 
-        return cast(Function, jax.jit(traced, static_argnames=static_argnames, **options))
+        jitted = jax.jit(traced, static_argnames=static_argnames, **options)
+
+        @functools.wraps(function)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            return call_on_shares(jitted, args, kwargs)
+
+        return cast(Function, call)
 
     return decorate
 

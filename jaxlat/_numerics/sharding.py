@@ -66,3 +66,34 @@ def over_points_and_functions(
     inputs = Spec(), Spec(*points.axes, None), Spec(None, *functions.axes)
     mesh = functions.mesh if points.mesh is None else points.mesh
     return per_device(function, mesh, inputs, Spec(*points.axes, *functions.axes))(shared, x, rows)
+
+
+def _batch_axes(leaf: Any) -> Any:
+    """The explicit mesh axes, if any, over which the innermost ``vmap`` splits this value."""
+    batch_dim = getattr(leaf, "batch_dim", None) if isinstance(leaf, jax.core.Tracer) else None
+    return None if batch_dim is None else jax.typeof(leaf.val).sharding.spec[batch_dim]
+
+
+def call_on_shares(function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+    """The call; but under ``vmap`` over a sharded axis, each device maps over its own share."""
+    leaves, structure = jax.tree.flatten((args, kwargs))
+    axes = next(filter(None, map(_batch_axes, leaves)), None)
+    if axes is None:
+        return function(*args, **kwargs)
+    mesh = jax.typeof(next(filter(_batch_axes, leaves)).val).sharding.mesh
+    places = [i for i, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)]
+
+    def of_tracers(*tracers: Array) -> Any:
+        given = dict(enumerate(leaves)) | dict(zip(places, tracers, strict=True))
+        args, kwargs = jax.tree.unflatten(structure, list(given.values()))
+        return function(*args, **kwargs)
+
+    def rule(size: int, batched: list[bool], *tracers: Array) -> tuple[Any, Any]:
+        mapped = jax.vmap(of_tracers, tuple(0 if flag else None for flag in batched))
+        inputs = tuple(Spec(axes) if flag else Spec() for flag in batched)
+        results = per_device(mapped, mesh, inputs, Spec(axes))(*tracers)
+        return results, jax.tree.map(lambda _: True, results)
+
+    sharded = jax.custom_batching.custom_vmap(of_tracers)
+    sharded.def_vmap(rule)
+    return sharded(*(leaves[i] for i in places))

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -49,7 +50,7 @@ def lsqr(
         raise TypeError("matvec and rmatvec must be functions, such as lambda v: a @ v")
     b = as_inexact(b, "b")
     matvec, rmatvec = as_argument(matvec), as_argument(rmatvec)
-    unknown, image = _shapes.eval_shape(matvec, rmatvec, b)  # type: ignore[attr-defined]
+    unknown, image = jax.eval_shape(_shapes, matvec, rmatvec, b)
     if image.shape != b.shape:
         raise ValueError(f"b has shape {b.shape}, but matvec returns shape {image.shape}")
     stopping = stopping_rule(tol, maxiter, image.dtype, 10 * unknown.size + 100)

@@ -110,7 +110,7 @@ class Weights(Pytree):
         Weights that are already cut to a few orders skip that, and compile faster.
         """
         cut_short = self._orders <= min(self.dim * self._degree, 13)
-        if self._orders <= 3 or cut_short:
+        if self._orders <= 7 or cut_short:
             return function(self)
         lengths = [
             min(-(-self._orders // 3), 12 * self._degree),

@@ -11,15 +11,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.fft
 from jax import Array, lax
 
+from jaxlat._construct.correlation import Correlation
 from jaxlat._construct.unit_group import Orbit, orbits
 from jaxlat._designs.lattice import Lattice
 from jaxlat._numerics import loops
 from jaxlat._numerics.checks import as_count
 from jaxlat._numerics.modes import compiled, epsilon, host_precision, to_host
-from jaxlat._numerics.primes import is_smooth, next_smooth
 from jaxlat._spaces.korobov import Korobov, raise_overflow, require_space
 from jaxlat._spaces.univariate import omega, peak
 from jaxlat._spaces.weights import Weights
@@ -77,34 +76,6 @@ def _components(
     return candidates.flat[chosen]
 
 
-class _Correlation:
-    """x -> sum_a x[0][a] w[a + e] + x[1][a] w[a + e]^2 for all shifts e of a cyclic grid w."""
-
-    def __init__(self, w: np.ndarray) -> None:
-        self.shape = w.shape
-        self.sizes = [size if is_smooth(size) else 2 * next_smooth(size) for size in w.shape]
-        wrap = [(0, 0 if is_smooth(size) else size - 1) for size in w.shape]
-        # Means add the same to every shift, and only rounding to the differences.
-        tables = [table - table.mean() for table in (w, w * w)]
-        self.norms = [math.sqrt(np.mean(table**2)) for table in tables]
-        self.spectra = [scipy.fft.rfftn(np.pad(t, wrap, "wrap"), self.sizes) for t in tables]
-        self.padded = np.zeros((2, *self.sizes))
-
-    def __call__(self, x: np.ndarray) -> tuple[np.ndarray, float]:
-        """The result, and the standard deviation of its rounding error."""
-        corner = tuple(slice(size) for size in self.shape)
-        self.padded[(slice(None), *corner)] = x.reshape(2, *self.shape)
-        workers = 2 if x.size > 2**15 else 1
-        first, second = scipy.fft.rfftn(
-            self.padded, axes=range(1, self.padded.ndim), workers=workers
-        )
-        np.multiply(np.conj(first, out=first), self.spectra[0], out=first)
-        first += np.multiply(np.conj(second, out=second), self.spectra[1], out=second)
-        spread = np.sqrt(np.einsum("ij,ij->i", x, x)) @ self.norms
-        result = scipy.fft.irfftn(first, self.sizes, overwrite_x=True)[corner]
-        return result, epsilon(np.float64) * float(spread)
-
-
 class _Criterion:
     """The kernel's state on the orbits, and from it the criterion of every candidate."""
 
@@ -126,7 +97,7 @@ class _Criterion:
             part.reshape(group.residues.shape)
             for part, group in zip(np.split(table, self.ends[:-1]), groups, strict=True)
         ]
-        self.correlations = [_Correlation(table) for table in self.tables]
+        self.correlations = [Correlation(table) for table in self.tables]
         width = min(len(residues), max(16, loops.TILE // (2 * self.weights._orders)))
         self.factors = np.zeros((-(-len(residues) // width), width))
         self.state, self.products = _fresh(self.weights, *self.factors.shape)

@@ -55,14 +55,16 @@ def even_size(count: int, limit: int) -> int:
     return max(1, -(-count // pieces))
 
 
-def as_tiles(rows: Any, size: int, mode: str = "constant") -> Any:
+def as_tiles(rows: Any, size: int) -> Any:
     """Each leaf padded and reshaped from (m, ...) to (tiles, at most `size`, ...)."""
 
     def split(leaf: Array) -> Array:
         width = even_size(len(leaf), size)
         width = min(size, -(-width // 16) * 16) if len(leaf) > size else width  # whole vectors
         padding = [(0, -len(leaf) % width)] + [(0, 0)] * (leaf.ndim - 1)
-        return jnp.pad(leaf, padding, mode).reshape(-1, width, *leaf.shape[1:])
+        if len(leaf) > TILE and jnp.issubdtype(leaf.dtype, jnp.integer):
+            leaf = lax.optimization_barrier(leaf)  # or XLA spends seconds folding a padded arange
+        return jnp.pad(leaf, padding).reshape(-1, width, *leaf.shape[1:])
 
     size = max(size, 1)
     return jax.tree.map(split, rows)

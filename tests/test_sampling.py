@@ -118,9 +118,11 @@ def test_other_checkpoints_are_refused_and_left_alone(tmp_path):
         assert path.read_bytes() == other
 
 
-def test_checkpoint_of_format_1_resumes(tmp_path):
+@pytest.mark.parametrize(("start", "line_end"), [(b"", b"\n"), (b"\xef\xbb\xbf", b" \r\n\r\n")])
+def test_checkpoint_of_format_1_resumes(start, line_end, tmp_path):
     path, f = tmp_path / "log", Recorded()
-    path.write_bytes((Path(__file__).parent / "data" / "format1" / "half.checkpoint").read_bytes())
+    content = (Path(__file__).parent / "data" / "format1" / "half.checkpoint").read_bytes()
+    path.write_bytes(start + content.replace(b"\n", line_end))
     ref.assert_close(jl.approximate(f, BOX, BUDGET, checkpoint=path)(X), smooth(X), 1e-4)
     assert len(f.points) == BUDGET // 2
 

@@ -61,7 +61,7 @@ def test_fft_sums_match_the_dense_basis(domain):
 
 def test_smooth_functions_converge_spectrally(surrogate):
     assert error(surrogate, mixed) < 1e-8
-    assert 1 / 3 < surrogate.error_estimate / error(surrogate, mixed) < 3
+    assert 0.1 < surrogate.error_estimate / error(surrogate, mixed) < 10  # from 32 points
     assert "error_estimate=" in repr(surrogate)
 
 

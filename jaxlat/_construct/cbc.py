@@ -67,7 +67,8 @@ def _components(
             if tie_break is None:
                 # By Jensen's inequality the criterion of this rougher space bounds the true one.
                 rougher = jax.tree.map(lambda leaf: leaf ** (1 / alpha), weights)
-                tie_break = _Criterion(1, rougher, n, groups)
+                # Its low orders decide, and the others would double the memory.
+                tie_break = _Criterion(1, rougher._truncated(1 + 6 * weights._degree), n, groups)
             values, noise = tie_break.after(chosen)
             best = best[values[best] <= values[best].min() + noise]
         tied = candidates.flat[best]

@@ -174,6 +174,8 @@ def choose(
 
     least = min(choice.error for choice, _ in rounds)
     best, clear = next(pair for pair in reversed(rounds) if pair[0].error <= chance * least)
+    if len(clear) > 0.75 * len(search.columns):  # ill-conditioned, so it could win only by luck
+        return best
     search.gram.change_to(clear)
     terms, penalties = search.gram.terms, np.zeros(len(clear))
     right = search.points.correlate(terms, search.data_spectrum)

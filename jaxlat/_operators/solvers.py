@@ -66,7 +66,9 @@ def cg(
     # Past rounding the recurrence underflows and then divides zero by zero.
     tol = jnp.maximum(tol, epsilon(b.dtype) / 4)
     with numerical_settings():
-        return jax.scipy.sparse.linalg.cg(matvec, b, tol=tol, maxiter=maxiter, M=preconditioner)[0]  # type: ignore[arg-type]
+        # Under shard_map a batched solve fails unless atol varies over the same axes as tol.
+        options: Any = {"tol": tol, "atol": 0 * tol, "maxiter": maxiter, "M": preconditioner}
+        return jax.scipy.sparse.linalg.cg(matvec, b, **options)[0]
 
 
 def checked_cg(

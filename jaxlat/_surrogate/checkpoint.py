@@ -6,6 +6,7 @@ write, and is dropped.
 """
 
 import base64
+import codecs
 import json
 import os
 import zlib
@@ -84,12 +85,13 @@ class Checkpoint:
         arrays = {name: _decoded(header[name]) for name in _PLAN_ARRAYS}
         self.plan = self.plan._replace(_n=header["n"], **arrays)
         for number, line in enumerate(lines[1:], start=2):
-            record = self._record(line, number)
-            self.batches.append((np.array(record["rows"]), _decoded(record["values"])))
+            if line.strip():
+                record = self._record(line, number)
+                self.batches.append((np.array(record["rows"]), _decoded(record["values"])))
         os.truncate(self.path, len(content) - len(unfinished))
 
     def _record(self, line: bytes, number: int) -> dict[str, Any]:
-        checksum, _, text = line.rstrip(b"\r").partition(b" ")
+        checksum, _, text = line.removeprefix(codecs.BOM_UTF8).strip().partition(b" ")
         if checksum != b"%08x" % zlib.crc32(text):
             mend = "Delete that line to compute its samples again" if number > 1 else "Start anew"
             raise ValueError(f"checkpoint {self.path} is damaged in line {number}. {mend}")

@@ -90,9 +90,18 @@ def test_jit_vmap_and_both_derivatives(name):
         assert np.any(gradient)
 
 
-@pytest.mark.parametrize("name", CASES)
+def large_and_many_orders(key, p):
+    """Sizes at which other routes are taken."""
+    j = jnp.arange(1.0, 31)
+    space = jl.Korobov(1.5, jl.PODWeights(p[0] * j**-3, j))
+    design = jl.subsample(key, jl.Lattice(1048583, np.arange(30) ** 4))
+    return jl.fit_kernel(space, design, design.points()[:, 0]).coefficients.sum()
+
+
+@pytest.mark.parametrize("name", [*CASES, "large"])
 def test_export_for_accelerators_has_no_64_bits_or_callbacks(name, float32):
-    function = jax.jit(jax.value_and_grad(scalar(name), argnums=1))
+    function = scalar(name) if name in CASES else large_and_many_orders
+    function = jax.jit(jax.value_and_grad(function, argnums=1))
     exported = jax.export.export(function, platforms=["cuda", "tpu"])
     module = exported(jax.random.key(0), np.full(8, 0.5, np.float32)).mlir_module()
     arithmetic = [line for line in module.splitlines() if not line.startswith("#loc")]

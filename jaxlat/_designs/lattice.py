@@ -204,7 +204,7 @@ def merge_repeats(design: Subsample, columns: Array) -> tuple[Array, Array, Arra
     k = indices_of(design)
     order = jnp.argsort(k)
     first = starts_run(k[order])
-    group = jnp.zeros(len(k), np.int32).at[order].set(jnp.cumsum(first, dtype=np.int32) - 1)
+    group = jnp.searchsorted(k[order], k)  # a cumulative sum would lower with a 64-bit counter
     counts = jnp.zeros(len(k), columns.dtype).at[group].add(1)[group]
     means = jnp.zeros_like(columns).at[group].add(columns)[group] / counts[:, None]
     return means, counts, jnp.zeros(len(k), bool).at[order].set(first)

@@ -23,7 +23,7 @@ class Gram:
         ranking = np.argsort(keys)
         places = find(keys[ranking], keys_of(terms))
         old = np.where(places < 0, len(keys), ranking[places])
-        order, kept = np.argsort(old, kind="stable"), np.count_nonzero(places >= 0)
+        order, kept = np.argsort(old, kind="stable"), int(np.count_nonzero(places >= 0))
         self.terms, old = trimmed(terms[order]), old[order[:kept]]
         matrix = np.zeros((len(terms), len(terms)))
         for row, source in zip(matrix, old, strict=False):

@@ -184,7 +184,8 @@ class _OrderWeights(Weights):
         # Derivatives reach past a zero ratio, and one coordinate further than values do.
         opened = self._replace(order_ratios=jnp.where(self.order_ratios > 0, self.order_ratios, 1))
         bounds = opened._by_order(lambda _: largest_factor, None, ())
-        reached = jnp.cumprod(jnp.append(1, self.order_ratios[: self._orders - 1] > 0))
+        first_zero = jnp.argmin(jnp.append(self.order_ratios > 0, False))
+        reached = jnp.arange(self._orders) <= first_zero
         total = jnp.sum(jnp.where(reached, bounds, 0))
         matters = ~(bounds <= tolerance * total / 4) | ~jnp.isfinite(total)
         return jnp.max(jnp.where(matters, jnp.arange(self._orders), 0)) + 1 + self._degree

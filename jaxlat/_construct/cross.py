@@ -80,7 +80,7 @@ def reconstructing_set(space: Korobov, lattice: Lattice) -> Frequencies:
 
 
 def _paper_set(space: Korobov, lattice: Lattice, factor: float, name: str) -> Frequencies:
-    value = host_s_n(space, lattice, name)
+    value = host_s_n(space, lattice, name, accuracy=1e-3)  # a radius needs few digits
     radius = factor / math.sqrt(value)
     return _signed(
         space.dim,

@@ -56,13 +56,13 @@ def require_pair(space: Any, lattice: Any) -> None:
     require_same_dim(space=space, lattice=lattice)
 
 
-def host_s_n(space: Korobov, lattice: Lattice, caller: str) -> float:
-    """S_n in float64. Only the arithmetic that is needed gets compiled."""
+def host_s_n(space: Korobov, lattice: Lattice, caller: str, accuracy: float = 1e-6) -> float:
+    """S_n in float64, to a relative `accuracy`. Only the arithmetic that is needed is compiled."""
     require_pair(space, lattice)
     space, lattice = to_host((space, lattice._replace(shift=None)), caller)
     with host_precision():
-        value, resolved = _single(space, lattice)
-        if not resolved:
+        value, error = _single(space, lattice)
+        if value * accuracy < error:
             value = _double(space, lattice)
     if not np.isfinite(value):
         raise_overflow("S_n", value.dtype)
@@ -87,16 +87,12 @@ def _terms(alpha: float, weights: Weights, lattice: Lattice) -> tuple[Array, Arr
     return mean_square - state.sum(), mean_square
 
 
-def _is_resolved(space: Korobov, value: Array, mean_square: Array) -> Array:
-    eps = epsilon(value.dtype)
-    return ~(value * eps**0.4 < _rounding(space) * eps * mean_square)
-
-
 @compiled()
 def _single(space: Korobov, lattice: Lattice) -> tuple[Array, Array]:
+    """S_n in working precision, and a bound on its error."""
     value, mean_square = with_needed_orders(space, lambda w: _terms(space.alpha, w, lattice))
-    overflowed = ~jnp.isfinite(mean_square)
-    return jnp.where(overflowed, jnp.inf, value), _is_resolved(space, value, mean_square)
+    error = _rounding(space) * epsilon(value.dtype) * mean_square
+    return jnp.where(jnp.isfinite(mean_square), value, jnp.inf), error
 
 
 @compiled()
@@ -206,8 +202,9 @@ def _double_gradient(space: Korobov, lattice: Lattice) -> Weights:
 
 
 def _refined(space: Korobov, lattice: Lattice) -> tuple[Array, Array]:
-    value, resolved = _single(space, lattice)
-    refine = loops.batch_maximum((~resolved).astype(np.int32)) > 0
+    value, error = _single(space, lattice)
+    unresolved = value * epsilon(value.dtype) ** 0.4 < error
+    refine = loops.batch_maximum(unresolved.astype(np.int32)) > 0
     return lax.cond(refine, functools.partial(_double, space, lattice), lambda: value), refine
 
 

@@ -1,3 +1,4 @@
+import os
 import re
 import socket
 import subprocess
@@ -103,7 +104,8 @@ def test_two_processes_agree_with_one_device():
         port = probe.getsockname()[1]
     example = Path(__file__).parents[1] / "examples" / "multi_process.py"
     command = [sys.executable, str(example), "--port", str(port)]
-    output = subprocess.run(command, capture_output=True, text=True, timeout=240)
+    environment = os.environ | {"PYTHONPATH": str(example.parents[1])}
+    output = subprocess.run(command, capture_output=True, text=True, timeout=240, env=environment)
     assert output.returncode == 0, output.stderr
     gaps = re.findall(r"holds 4 of 8 functions.*one device: (\S+)", output.stdout)
     assert len(gaps) == 2 and all(float(gap) < 1e-10 for gap in gaps)

@@ -160,8 +160,9 @@ def _advance(
     forms = jnp.stack([ones, lift(ones)[0]])
 
     def tile(i: Array, arrays: tuple[Array, Array]) -> tuple[Array, Array]:
-        updated = weights._add(arrays[0][i], weights.gamma[j], factors[i])
-        u, v = forms @ updated
-        return arrays[0].at[i].set(updated), arrays[1].at[:, i].set(jnp.stack([2 * u * v, v * v]))
+        updated = arrays[0].at[i].set(weights._add(arrays[0][i], weights.gamma[j], factors[i]))
+        # Reading the old state here too would make XLA copy all of it for every tile.
+        u, v = forms @ updated[i]
+        return updated, arrays[1].at[:, i].set(jnp.stack([2 * u * v, v * v]))
 
     return lax.fori_loop(0, len(state), tile, (state, products))

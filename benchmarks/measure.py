@@ -13,7 +13,7 @@ from unittest import mock
 import jax
 import numpy as np
 
-from jaxlat._operators import solvers
+from jaxlat._core.linalg import iterative as solvers
 
 Work = Callable[[], Any]
 

@@ -6,41 +6,41 @@
 import importlib
 from typing import TYPE_CHECKING
 
-from jaxlat._construct.cbc import cbc
-from jaxlat._construct.cross import classical_set, hyperbolic_cross, reconstructing_set
-from jaxlat._construct.greedy import greedy_subsample
-from jaxlat._construct.reconstructing import is_reconstructing, reconstructing_lattice
-from jaxlat._construct.s_n import s_n
-from jaxlat._designs.frequencies import Frequencies
-from jaxlat._designs.lattice import Lattice, Subsample, subsample
-from jaxlat._fit.error import l2_error
-from jaxlat._fit.fourier_model import FourierModel
-from jaxlat._fit.kernel import KernelModel, fit_kernel
-from jaxlat._fit.least_squares import fit_classical, fit_least_squares
-from jaxlat._numerics.primes import next_prime
-from jaxlat._operators.lfft import lfft, lfft_adjoint
-from jaxlat._operators.lsqr import lsqr
-from jaxlat._spaces.korobov import Korobov
-from jaxlat._spaces.weights import PODWeights, ProductWeights, SPODWeights
+from jaxlat._core.numerics.primes import next_prime
+from jaxlat._lattice.construct.cbc import cbc
+from jaxlat._lattice.construct.cross import classical_set, hyperbolic_cross, reconstructing_set
+from jaxlat._lattice.construct.greedy.subsample import greedy_subsample
+from jaxlat._lattice.construct.reconstructing import is_reconstructing, reconstructing_lattice
+from jaxlat._lattice.construct.s_n import s_n
+from jaxlat._lattice.designs.frequencies import Frequencies
+from jaxlat._lattice.designs.lattice import Lattice, Subsample, subsample
+from jaxlat._lattice.fit.error import l2_error
+from jaxlat._lattice.fit.fourier_model import FourierModel
+from jaxlat._lattice.fit.kernel import KernelModel, fit_kernel
+from jaxlat._lattice.fit.least_squares import fit_classical, fit_least_squares
+from jaxlat._lattice.operators.lfft import lfft, lfft_adjoint
+from jaxlat._lattice.operators.lsqr import lsqr
+from jaxlat._lattice.spaces.korobov import Korobov
+from jaxlat._lattice.spaces.weights import PODWeights, ProductWeights, SPODWeights
 
 # Imported at their first use, so that the paper's methods start without them.
 _SUBMODULES = "bounds", "plot", "testfunctions"
 _HOMES = {
-    "Basis": "_basis.basis",
-    "basis": "_basis.basis",
-    "Box": "_basis.domains",
-    "Inputs": "_basis.domains",
-    "Torus": "_basis.domains",
+    "Basis": "_surrogate.basis.basis",
+    "basis": "_surrogate.basis.basis",
+    "Box": "_surrogate.domain.domains",
+    "Inputs": "_surrogate.domain.domains",
+    "Torus": "_surrogate.domain.domains",
     "load": "_io.storage",
     "save": "_io.storage",
     "read_lattice": "_io.vectors",
     "write_lattice": "_io.vectors",
     "approximate": "_sampling.approximate",
-    "fit": "_search.fitting",
-    "fit_surrogate": "_surrogate.engine",
-    "Plan": "_surrogate.plan",
-    "plan": "_surrogate.plan",
-    "Surrogate": "_surrogate.surrogate",
+    "fit": "_surrogate.fit",
+    "fit_surrogate": "_surrogate.fit_surrogate",
+    "Plan": "_surrogate.plans.plan",
+    "plan": "_surrogate.plans.plan",
+    "Surrogate": "_surrogate.model.surrogate",
     "likelihood_loss": "_tuning.losses",
     "loo_loss": "_tuning.losses",
     "tune_weights": "_tuning.tuning",
@@ -50,15 +50,15 @@ if TYPE_CHECKING:
     from jaxlat import bounds as bounds
     from jaxlat import plot as plot
     from jaxlat import testfunctions as testfunctions
-    from jaxlat._basis.basis import Basis, basis
-    from jaxlat._basis.domains import Box, Inputs, Torus
     from jaxlat._io.storage import load, save
     from jaxlat._io.vectors import read_lattice, write_lattice
     from jaxlat._sampling.approximate import approximate
-    from jaxlat._search.fitting import fit
-    from jaxlat._surrogate.engine import fit_surrogate
-    from jaxlat._surrogate.plan import Plan, plan
-    from jaxlat._surrogate.surrogate import Surrogate
+    from jaxlat._surrogate.basis.basis import Basis, basis
+    from jaxlat._surrogate.domain.domains import Box, Inputs, Torus
+    from jaxlat._surrogate.fit import fit
+    from jaxlat._surrogate.fit_surrogate import fit_surrogate
+    from jaxlat._surrogate.model.surrogate import Surrogate
+    from jaxlat._surrogate.plans.plan import Plan, plan
     from jaxlat._tuning.losses import likelihood_loss, loo_loss
     from jaxlat._tuning.tuning import tune_weights
 else:

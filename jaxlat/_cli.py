@@ -10,14 +10,14 @@ import jax
 import numpy as np
 
 from jaxlat import __version__, _demo
-from jaxlat._construct.cbc import cbc
-from jaxlat._construct.s_n import host_s_n
+from jaxlat._core.arguments.checks import MAX_DIM, as_count
+from jaxlat._core.progress import progress_bar
 from jaxlat._io.files import require_writable
 from jaxlat._io.vectors import lddata, write_lddata
-from jaxlat._jax.checks import MAX_DIM, as_count
-from jaxlat._jax.progress import progress_bar
-from jaxlat._spaces.korobov import Korobov
-from jaxlat._spaces.weights import PODWeights, ProductWeights, SPODWeights, Weights
+from jaxlat._lattice.construct.cbc import cbc
+from jaxlat._lattice.construct.s_n import host_s_n
+from jaxlat._lattice.spaces.korobov import Korobov
+from jaxlat._lattice.spaces.weights import PODWeights, ProductWeights, SPODWeights, Weights
 
 
 def size(text: str) -> int:

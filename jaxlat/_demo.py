@@ -12,21 +12,21 @@ import jax
 import numpy as np
 
 from jaxlat import plot, testfunctions
-from jaxlat._basis.domains import Box
-from jaxlat._construct.cbc import cbc
-from jaxlat._construct.cross import hyperbolic_cross
-from jaxlat._construct.greedy import greedy_subsample
-from jaxlat._construct.reconstructing import is_reconstructing
-from jaxlat._construct.s_n import host_s_n
-from jaxlat._designs.frequencies import Frequencies
-from jaxlat._designs.lattice import Lattice, Subsample, subsample
-from jaxlat._fit.kernel import fit_kernel
-from jaxlat._fit.least_squares import fit_classical, fit_least_squares
-from jaxlat._jax.checks import MAX_DIM, as_count
+from jaxlat._core.arguments.checks import MAX_DIM, as_count
+from jaxlat._lattice.construct.cbc import cbc
+from jaxlat._lattice.construct.cross import hyperbolic_cross
+from jaxlat._lattice.construct.greedy.subsample import greedy_subsample
+from jaxlat._lattice.construct.reconstructing import is_reconstructing
+from jaxlat._lattice.construct.s_n import host_s_n
+from jaxlat._lattice.designs.frequencies import Frequencies
+from jaxlat._lattice.designs.lattice import Lattice, Subsample, subsample
+from jaxlat._lattice.fit.kernel import fit_kernel
+from jaxlat._lattice.fit.least_squares import fit_classical, fit_least_squares
+from jaxlat._lattice.spaces.korobov import Korobov
+from jaxlat._lattice.spaces.univariate import peak
+from jaxlat._lattice.spaces.weights import PODWeights, ProductWeights
 from jaxlat._sampling.approximate import approximate
-from jaxlat._spaces.korobov import Korobov
-from jaxlat._spaces.univariate import peak
-from jaxlat._spaces.weights import PODWeights, ProductWeights
+from jaxlat._surrogate.domain.domains import Box
 
 _TEST_POINTS = 2048
 _MOST_GREEDY = 2048  # more points would take minutes to choose

@@ -11,26 +11,26 @@ import jax
 import numpy as np
 import scipy  # loads scipy.fft and scipy.special at their first use
 
-from jaxlat._construct.cross import hyperbolic_cross, reconstructing_set
-from jaxlat._construct.reconstructing import is_reconstructing
-from jaxlat._construct.s_n import host_s_n, require_pair
-from jaxlat._designs.frequencies import (
+from jaxlat._core.arguments.checks import MAX_FREQUENCIES, as_count, as_number, require_same_dim
+from jaxlat._core.arguments.hints import Count, Scalar
+from jaxlat._core.backend import AnyArray
+from jaxlat._core.numerics.primes import factorise
+from jaxlat._core.tracing.modes import compiled, epsilon, host_precision, to_host
+from jaxlat._lattice.construct.cross import hyperbolic_cross, reconstructing_set
+from jaxlat._lattice.construct.reconstructing import is_reconstructing
+from jaxlat._lattice.construct.s_n import host_s_n, require_pair
+from jaxlat._lattice.designs.frequencies import (
     Frequencies,
     fingerprints,
     host_residues,
     require_frequencies,
 )
-from jaxlat._designs.lattice import Design, Lattice, lattice_of
-from jaxlat._jax.checks import MAX_FREQUENCIES, as_count, as_number, require_same_dim
-from jaxlat._jax.either import Either
-from jaxlat._jax.hints import Count, Scalar
-from jaxlat._jax.modes import compiled, epsilon, host_precision, to_host
-from jaxlat._numerics.primes import factorise
-from jaxlat._operators import circulant
-from jaxlat._operators.eigenvalues import extreme_eigenvalue
-from jaxlat._operators.lfft import require_operands
-from jaxlat._spaces.korobov import Korobov, inverse_decay, kernel_diagonal, require_space
-from jaxlat._spaces.weights import Weights
+from jaxlat._lattice.designs.lattice import Design, Lattice, lattice_of
+from jaxlat._lattice.operators import circulant
+from jaxlat._lattice.operators.eigenvalues import extreme_eigenvalue
+from jaxlat._lattice.operators.lfft import require_operands
+from jaxlat._lattice.spaces.korobov import Korobov, inverse_decay, kernel_diagonal, require_space
+from jaxlat._lattice.spaces.weights import Weights
 
 __all__ = [
     "c_lambda",
@@ -210,7 +210,7 @@ def _constants(space: Korobov, lams: np.ndarray) -> np.ndarray:
 
 
 @compiled()
-def _weighted_sums(weights: Weights, lams: Either, factors: Either) -> jax.Array:
+def _weighted_sums(weights: Weights, lams: AnyArray, factors: AnyArray) -> jax.Array:
     def one(pair: tuple[jax.Array, jax.Array]) -> jax.Array:
         lam, factor = pair
         powered = jax.tree.map(lambda leaf: leaf**lam, weights)

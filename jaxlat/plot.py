@@ -15,17 +15,17 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Integer, Real
 
-from jaxlat._basis.terms import coordinate_of, degree_of
-from jaxlat._designs.frequencies import Frequencies, require_frequencies
-from jaxlat._designs.lattice import Design, Subsample, require_design
-from jaxlat._jax.checks import as_count, require_type
-from jaxlat._jax.hints import Convertible, Count
-from jaxlat._jax.modes import to_host
-from jaxlat._spaces.korobov import Korobov
-from jaxlat._spaces.weights import Weights
-from jaxlat._surrogate.effects import main_effects, quantile_grid
-from jaxlat._surrogate.outputs import output_name, unpacked
-from jaxlat._surrogate.surrogate import Surrogate
+from jaxlat._core.arguments.checks import as_count, require_type
+from jaxlat._core.arguments.hints import Convertible, Count
+from jaxlat._core.tracing.modes import to_host
+from jaxlat._lattice.designs.frequencies import Frequencies, require_frequencies
+from jaxlat._lattice.designs.lattice import Design, Subsample, require_design
+from jaxlat._lattice.spaces.korobov import Korobov
+from jaxlat._lattice.spaces.weights import Weights
+from jaxlat._surrogate.basis.terms import coordinate_of, signed_degree_of
+from jaxlat._surrogate.model.effects import main_effects, quantile_grid
+from jaxlat._surrogate.model.outputs import output_name, unpacked
+from jaxlat._surrogate.model.surrogate import Surrogate
 from jaxlat._tuning.tuning import Tuning
 
 if TYPE_CHECKING:
@@ -420,7 +420,10 @@ def spectrum(
     ax = _axes(ax)
     ax.set(xscale="log", yscale="log")
     defaults = {"marker": ".", "linestyle": "", "color": "0.6", "label": "coefficients"}
-    scaled = s.basis._scale is not None and _on_host(s.basis._scale).reshape(4, -1)[:, own].any()
+    scaled = (
+        s.basis._output_warp is not None
+        and _on_host(s.basis._output_warp).reshape(4, -1)[:, own].any()
+    )
     drawn = ax.plot(ranks, sizes, **defaults | style)
     drawn += ax.plot(ranks, prior, "k", label="prior, on the fitted scale" if scaled else "prior")
     error = _on_host(s._error).flat[place]
@@ -436,7 +439,7 @@ def _term_name(s: Surrogate, row: int) -> str:
     """Such as ``load² · sin(3 angle)``, where a power stands for a polynomial of that degree."""
     factors, words = s.basis._terms.value[row], []
     factors = factors[factors != 0][::-1]
-    for j, degree in zip(coordinate_of(factors), degree_of(factors), strict=True):
+    for j, degree in zip(coordinate_of(factors), signed_degree_of(factors), strict=True):
         name, level = s.domain._labels[j], abs(int(degree))
         if s.domain.periodic[j]:
             words.append(f"{'sin' if degree < 0 else 'cos'}({f'{level} ' * (level > 1)}{name})")

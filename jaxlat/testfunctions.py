@@ -7,10 +7,10 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, Real
 
-from jaxlat._jax.checks import as_real
-from jaxlat._jax.hints import Convertible, Scalar
-from jaxlat._jax.modes import compiled
-from jaxlat._numerics.trig import cos_sin
+from jaxlat._core.arguments.checks import as_real
+from jaxlat._core.arguments.hints import Convertible, Scalar
+from jaxlat._core.numerics.trig import cos_sin
+from jaxlat._core.tracing.modes import compiled
 
 __all__ = ["kink", "kink_coefficients", "reciprocal"]
 

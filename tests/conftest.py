@@ -1,5 +1,6 @@
 import importlib.metadata
 import os
+from pathlib import Path
 
 os.environ.setdefault("MPLBACKEND", "agg")
 # Two workers share two cores, and BLAS threads that wait for a core spin.
@@ -16,6 +17,10 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)
+# Compiling takes most of the time, so programs are kept between runs.
+_CACHE = Path(__file__).parents[1] / ".jax_cache"
+jax.config.update("jax_compilation_cache_dir", os.environ.get("JAXLAT_TEST_CACHE", str(_CACHE)))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
 
 @pytest.fixture(params=[64, 32], ids=["float64", "float32"])

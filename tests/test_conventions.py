@@ -13,8 +13,8 @@ from jax.sharding import PartitionSpec as Spec
 
 import jaxlat as jl
 from jaxlat import bounds
-from jaxlat._jax import checks
-from jaxlat._jax.modes import host_precision
+from jaxlat._core.arguments import checks
+from jaxlat._core.tracing.modes import host_precision
 from tests import reference as ref
 
 KEY, RAW_KEY = jax.random.key(0), jax.random.PRNGKey(0)

@@ -1,6 +1,5 @@
 """The examples in the docstrings, the README and the manual, at JAX's default settings."""
 
-import ast
 import doctest
 import re
 from pathlib import Path
@@ -22,18 +21,6 @@ PAGES = [
     page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if "```python" in page.read_text()
-]
-LAYERS = [
-    {"__init__", "__main__", "_cli", "_demo", "plot"},
-    {"_sampling"},
-    {"_search", "_tuning", "_io"},
-    {"_surrogate"},
-    {"_basis", "bounds"},
-    {"_fit", "_construct"},
-    {"_operators"},
-    {"_spaces", "_designs"},
-    {"_numerics", "testfunctions"},
-    {"_jax"},
 ]
 
 
@@ -69,14 +56,3 @@ def test_page_examples(page):
 def test_the_api_page_names_everything_public():
     page = (ROOT / "docs" / "api.md").read_text()
     assert [name for name in PUBLIC if f"`{name.split('.')[-1]}" not in page] == []
-
-
-def test_imports_only_go_down_the_layers():
-    rank = {name: i for i, layer in enumerate(LAYERS) for name in layer}
-    for path in (ROOT / "jaxlat").rglob("*.py"):
-        own = path.relative_to(ROOT / "jaxlat").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxlat."):
-                other = node.module.split(".")[1]
-                beside = other == own or not (ROOT / "jaxlat" / own).is_dir()
-                assert rank[other] + beside > rank[own], (path, node.module)

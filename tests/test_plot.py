@@ -103,7 +103,7 @@ def test_unknown_outputs_and_inputs_are_named(tree, ax):
 
 def test_effects_on_bent_ranges(ax):
     s = jl.approximate(lambda x: np.log(x[:, 0]) + x[:, 1] / x[:, 0], jl.Box([0.01, 0], 1), 64)
-    assert s.basis._terms.bends is not None
+    assert s.basis._terms.input_warp is not None
     x, y = jl.plot.effects(s, inputs=1, ax=ax).lines[0].get_data()
     nodes, weights = np.polynomial.legendre.leggauss(100)
     grid = np.stack(np.meshgrid(0.505 + 0.495 * nodes, x), axis=-1)

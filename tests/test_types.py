@@ -20,11 +20,11 @@ from matplotlib.axes import Axes
 from scipy import stats
 
 import jaxlat as jl
-from jaxlat._fit.error import ErrorEstimate
+from jaxlat._core.tracing.pytree import Pytree
 from jaxlat._io import schema
-from jaxlat._jax.pytree import Pytree
-from jaxlat._operators.lsqr import LsqrInfo
-from jaxlat._surrogate.statistics import SobolIndices
+from jaxlat._lattice.fit.error import ErrorEstimate
+from jaxlat._lattice.operators.lsqr import LsqrInfo
+from jaxlat._surrogate.model.statistics import SobolIndices
 from jaxlat._tuning.tuning import Tuning
 
 EXPORTS = [(m, name) for m in (jl, jl.bounds, jl.plot, jl.testfunctions) for name in m.__all__]

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxlat._io import schema
 from jaxlat._io.schema import Fields
-from jaxlat._surrogate.plan import from_lattices
+from jaxlat._surrogate.plans.plan import from_lattices
 
 _KINDS = {
     "Box": "box",

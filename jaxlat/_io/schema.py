@@ -15,23 +15,23 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxlat._basis.basis import Basis, Terms
-from jaxlat._basis.domains import Box, Domain, Inputs, Torus
-from jaxlat._basis.laws import Law
-from jaxlat._basis.terms import coordinate_of, degree_of, factor
-from jaxlat._designs.frequencies import Frequencies
-from jaxlat._designs.lattice import Lattice, Subsample
-from jaxlat._fit.fourier_model import FourierModel
-from jaxlat._fit.kernel import KernelModel
-from jaxlat._jax.modes import to_device
-from jaxlat._numerics.hashing import Frozen
-from jaxlat._operators.solvers import SolveInfo
-from jaxlat._spaces.korobov import Korobov
-from jaxlat._spaces.weights import PODWeights, ProductWeights, SPODWeights, Weights
-from jaxlat._surrogate.outputs import Outputs
-from jaxlat._surrogate.plan import Plan, assembled
-from jaxlat._surrogate.statistics import SobolIndices
-from jaxlat._surrogate.surrogate import Surrogate
+from jaxlat._core.linalg.iterative import SolveInfo
+from jaxlat._core.numerics.hashing import Frozen
+from jaxlat._core.tracing.modes import to_device
+from jaxlat._lattice.designs.frequencies import Frequencies
+from jaxlat._lattice.designs.lattice import Lattice, Subsample
+from jaxlat._lattice.fit.fourier_model import FourierModel
+from jaxlat._lattice.fit.kernel import KernelModel
+from jaxlat._lattice.spaces.korobov import Korobov
+from jaxlat._lattice.spaces.weights import PODWeights, ProductWeights, SPODWeights, Weights
+from jaxlat._surrogate.basis.basis import Basis, Terms
+from jaxlat._surrogate.basis.terms import coordinate_of, factor, signed_degree_of
+from jaxlat._surrogate.domain.domains import Box, Domain, Inputs, Torus
+from jaxlat._surrogate.domain.laws import Law
+from jaxlat._surrogate.model.outputs import Outputs
+from jaxlat._surrogate.model.statistics import SobolIndices
+from jaxlat._surrogate.model.surrogate import Surrogate
+from jaxlat._surrogate.plans.plan import Plan, assembled
 
 Fields = dict[str, Any]
 Storable = (
@@ -106,8 +106,8 @@ def _write_terms(terms: Terms) -> Fields:
     """Row t has the coordinates of term t and its degrees there, where a sine's is negative."""
     return {
         "coordinates": coordinate_of(terms.value).astype(np.int32),
-        "degrees": degree_of(terms.value).astype(np.int32),
-        "bends": terms.bends,
+        "degrees": signed_degree_of(terms.value).astype(np.int32),
+        "bends": terms.input_warp,
     }
 
 
@@ -231,9 +231,9 @@ _PUBLIC = {
         domain="domain",
         terms="_terms",
         variances="variances",
-        noise_share="_noise",
+        noise_share="_noise_share",
         optimism="_optimism",
-        scale="_scale",
+        scale="_output_warp",
         method="_method",
     ),
     "surrogate": _attributes(

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxlat._core.arguments.checks import warn
+from jaxlat._core.tracing.modes import is_concrete
 from jaxlat._io import format1, schema
 from jaxlat._io.files import PathLike, as_path, atomic_write, require_size
 from jaxlat._io.schema import Storable
-from jaxlat._jax.checks import warn
-from jaxlat._jax.modes import is_concrete
 
 VERSION = 2
 MAX_BYTES = 2**36

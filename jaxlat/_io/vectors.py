@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlat._designs.lattice import Lattice, require_lattice
+from jaxlat._core.arguments.checks import as_count
+from jaxlat._core.arguments.hints import Count
+from jaxlat._core.tracing.modes import to_host
 from jaxlat._io.files import PathLike, as_path, atomic_write, require_size
 from jaxlat._io.number_table import Row, decoded, prose_of, rows_of
-from jaxlat._jax.checks import as_count
-from jaxlat._jax.hints import Count
-from jaxlat._jax.modes import to_host
+from jaxlat._lattice.designs.lattice import Lattice, require_lattice
 
 MAX_BYTES = 2**23
 _KUO_NAME = re.compile(r"lattice-\d+-\d+-(?P<n>\d+)\.(?P<d>\d+)")

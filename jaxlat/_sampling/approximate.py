@@ -10,10 +10,10 @@ from typing import cast
 import jax
 import numpy as np
 
-from jaxlat._basis.domains import Domain, checked_domain
-from jaxlat._jax.checks import as_count, as_number, require_function, require_type, warn
-from jaxlat._jax.hints import BatchFunction, Count, Flag, RandomKey, Scalar
-from jaxlat._numerics.random import host_seed
+from jaxlat._core.arguments.checks import as_count, as_number, require_function, require_type, warn
+from jaxlat._core.arguments.hints import BatchFunction, Count, Flag, RandomKey, Scalar
+from jaxlat._core.numerics.random import host_seed
+from jaxlat._lattice.spaces.korobov import Korobov
 from jaxlat._sampling.batch import Batch, count_rows
 from jaxlat._sampling.checkpoint import Checkpoint
 from jaxlat._sampling.executors import Target
@@ -21,11 +21,11 @@ from jaxlat._sampling.gradients import WithGradients
 from jaxlat._sampling.results import Results
 from jaxlat._sampling.sampler import Sampler
 from jaxlat._sampling.stages import FIRST_STAGE, stage_sizes
-from jaxlat._search.fitting import checked_prior, fit
-from jaxlat._spaces.korobov import Korobov
-from jaxlat._surrogate.outputs import output_name
-from jaxlat._surrogate.plan import Plan, checked_budget, plan
-from jaxlat._surrogate.surrogate import Surrogate
+from jaxlat._surrogate.domain.domains import Domain, checked_domain
+from jaxlat._surrogate.fit import checked_prior, fit
+from jaxlat._surrogate.model.outputs import output_name
+from jaxlat._surrogate.model.surrogate import Surrogate
+from jaxlat._surrogate.plans.plan import Plan, checked_budget, plan
 
 
 def approximate(

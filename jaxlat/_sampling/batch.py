@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.tree_util import KeyPath, SequenceKey, keystr
 
-from jaxlat._surrogate.outputs import paths_of
+from jaxlat._surrogate.model.outputs import paths_of
 
 
 class Batch(NamedTuple):

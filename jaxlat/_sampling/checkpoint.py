@@ -16,14 +16,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxlat._basis.domains import Box, Domain
-from jaxlat._basis.laws import Law
+from jaxlat._core.arguments.checks import require_type
 from jaxlat._io import schema
 from jaxlat._io.files import PathLike, atomic_write, require_writable, sync_folder
-from jaxlat._jax.checks import require_type
 from jaxlat._sampling.batch import Batch
-from jaxlat._surrogate.outputs import Outputs
-from jaxlat._surrogate.plan import Plan, from_lattices
+from jaxlat._surrogate.domain.domains import Box, Domain
+from jaxlat._surrogate.domain.laws import Law
+from jaxlat._surrogate.model.outputs import Outputs
+from jaxlat._surrogate.plans.plan import Plan, from_lattices
 
 VERSION = 2
 _FORMAT = "jaxlat checkpoint"
@@ -46,7 +46,7 @@ def _described(obj: object) -> Record:
 
 
 def _restored(entry: Record) -> Any:
-    return schema.restored(schema.with_arrays(entry, lambda node: _decoded(node["array"])), [])
+    return schema.unwarp_values(schema.with_arrays(entry, lambda node: _decoded(node["array"])), [])
 
 
 def _line(record: Record) -> bytes:

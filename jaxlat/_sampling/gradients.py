@@ -19,7 +19,7 @@ from jaxtyping import PyTree
 
 from jaxlat._sampling.executors import Target
 from jaxlat._sampling.shapes import Shape, misshapen
-from jaxlat._surrogate.outputs import Leaves, guide_from, labels_of, leaves_of
+from jaxlat._surrogate.model.outputs import Leaves, guide_from, labels_of, leaves_of
 
 _NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlat._basis.domains import Domain
-from jaxlat._jax.checks import warn
+from jaxlat._core.arguments.checks import warn
+from jaxlat._surrogate.domain.domains import Domain
 
 _MIN_STEPS = 1000  # of float32 along a side; with fewer, rounding alone is an error of 0.1%
 _MEND = 'Call jax.config.update("jax_enable_x64", True) and keep f in float64'

@@ -7,13 +7,13 @@ size shows that their first axis was not m.
 import jax
 import numpy as np
 
-from jaxlat._jax.checks import warn
-from jaxlat._jax.samples import as_samples
+from jaxlat._core.arguments.checks import warn
+from jaxlat._core.arguments.samples import as_samples
 from jaxlat._sampling.batch import Batch
 from jaxlat._sampling.checkpoint import Checkpoint
 from jaxlat._sampling.shapes import Call, Shapes, misshapen
-from jaxlat._surrogate.outputs import Leaves, guide_from, labels_of, leaves_of
-from jaxlat._surrogate.plan import Plan
+from jaxlat._surrogate.model.outputs import Leaves, guide_from, labels_of, leaves_of
+from jaxlat._surrogate.plans.plan import Plan
 
 
 class Results:
@@ -138,7 +138,9 @@ class Results:
         """The plan of the points that f has finished, their values, and gradients if wanted."""
         plan, rows, structure = self.plan, np.flatnonzero(self.held), self._structure
         plan = plan._replace(
-            _points=plan._points[rows], _unit=plan._unit[rows], _indices=plan._indices[rows]
+            _points=plan._points[rows],
+            _reference=plan._reference[rows],
+            _indices=plan._indices[rows],
         )
         labels = list(self._shapes) or [""]
         if structure is None and labels != [""]:

@@ -8,14 +8,14 @@ from concurrent.futures import BrokenExecutor, Executor
 
 import numpy as np
 
-from jaxlat._jax.checks import BATCH_HINT
-from jaxlat._jax.progress import progress_bar
+from jaxlat._core.arguments.checks import BATCH_HINT
+from jaxlat._core.progress import progress_bar
 from jaxlat._sampling.executors import Target, Tasks, transport_hint
 from jaxlat._sampling.gradients import Differentiated, NotDifferentiable
 from jaxlat._sampling.points import Points
 from jaxlat._sampling.results import Results
 from jaxlat._sampling.schedule import choose_schedule
-from jaxlat._surrogate.plan import Plan
+from jaxlat._surrogate.plans.plan import Plan
 
 _SHAPE_ERRORS = TypeError, IndexError, ValueError, AssertionError
 

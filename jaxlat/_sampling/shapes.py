@@ -6,7 +6,7 @@ rows by chance. Results of one trailing shape at two sizes confirm f.
 
 import numpy as np
 
-from jaxlat._jax.checks import batch_shape_error
+from jaxlat._core.arguments.checks import batch_shape_error
 
 Shape = tuple[int, ...]
 Call = tuple[int, Shape]  # the size of a batch, and the shape of f's result

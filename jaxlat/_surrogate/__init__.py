@@ -1,1 +1,1 @@
-"""Plans, the prior, `fit_surrogate`, surrogates and their statistics."""
+"""Surrogates: Gaussian-process regression on polynomial and trigonometric terms."""

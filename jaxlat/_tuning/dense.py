@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlat._jax.modes import numerical_settings
-from jaxlat._operators.gram import cholesky, lower_inverse
+from jaxlat._core.linalg.dense import cholesky, lower_inverse
+from jaxlat._core.tracing.modes import numerical_settings
 
 Solved = tuple[Array, Array, Array]
 

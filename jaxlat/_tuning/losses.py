@@ -13,20 +13,20 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float, Num, PyTree
 
-from jaxlat._designs.lattice import Design, Lattice, Subsample, indices_of, merge_repeats
-from jaxlat._fit.kernel import checked_samples
-from jaxlat._jax import loops
-from jaxlat._jax.checks import require_finite
-from jaxlat._jax.hints import Convertible, Scalar
-from jaxlat._jax.modes import all_finite, compiled, is_concrete
-from jaxlat._jax.sharding import Layout, function_layout, over_functions
-from jaxlat._numerics import fft
-from jaxlat._numerics.columns import magnitude, safe_divide, to_columns
-from jaxlat._numerics.failure import inf_unless
-from jaxlat._operators import circulant
-from jaxlat._operators.kernel_system import noise_is_valid
-from jaxlat._spaces.korobov import Korobov, promoted, raise_overflow
-from jaxlat._spaces.weights import weights_are_valid
+from jaxlat._core.arguments.checks import require_finite
+from jaxlat._core.arguments.hints import Convertible, Scalar
+from jaxlat._core.numerics import fft
+from jaxlat._core.numerics.columns import magnitude, safe_divide, to_columns
+from jaxlat._core.tracing import loops
+from jaxlat._core.tracing.failure import inf_unless
+from jaxlat._core.tracing.modes import all_finite, compiled, is_concrete
+from jaxlat._core.tracing.sharding import Layout, function_layout, over_functions
+from jaxlat._lattice.designs.lattice import Design, Lattice, Subsample, indices_of, merge_repeats
+from jaxlat._lattice.fit.kernel import checked_samples
+from jaxlat._lattice.operators import circulant
+from jaxlat._lattice.operators.kernel_system import noise_is_valid
+from jaxlat._lattice.spaces.korobov import Korobov, promoted, raise_overflow
+from jaxlat._lattice.spaces.weights import weights_are_valid
 from jaxlat._tuning.dense import solve_dense
 
 MAX_EXACT = 4096

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from jaxlat._jax import loops
-from jaxlat._jax.hints import GradientTransformation
+from jaxlat._core.arguments.hints import GradientTransformation
+from jaxlat._core.tracing import loops
 
 Objective = Callable[[PyTree], Array]
 

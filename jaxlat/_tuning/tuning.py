@@ -12,18 +12,18 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, Inexact, Num, PyTree, Real
 
-from jaxlat._basis.basis import Basis
-from jaxlat._designs.lattice import Design, Lattice
-from jaxlat._fit.kernel import checked_samples
-from jaxlat._jax.checks import as_count, require_finite
-from jaxlat._jax.hints import Columns, Convertible, Count, GradientTransformation
-from jaxlat._jax.modes import as_argument, compiled, is_concrete, to_device
-from jaxlat._jax.progress import progress_bar
-from jaxlat._jax.pytree import Pytree
-from jaxlat._spaces.korobov import Korobov, promoted, require_space
-from jaxlat._surrogate import engine
-from jaxlat._surrogate.plan import Plan
-from jaxlat._surrogate.samples import report_missing
+from jaxlat._core.arguments.checks import as_count, require_finite
+from jaxlat._core.arguments.hints import Columns, Convertible, Count, GradientTransformation
+from jaxlat._core.progress import progress_bar
+from jaxlat._core.tracing.modes import as_argument, compiled, is_concrete, to_device
+from jaxlat._core.tracing.pytree import Pytree
+from jaxlat._lattice.designs.lattice import Design, Lattice
+from jaxlat._lattice.fit.kernel import checked_samples
+from jaxlat._lattice.spaces.korobov import Korobov, promoted, require_space
+from jaxlat._surrogate import fit_surrogate as engine
+from jaxlat._surrogate.basis.basis import Basis
+from jaxlat._surrogate.diagnostics.samples import report_missing
+from jaxlat._surrogate.plans.plan import Plan
 from jaxlat._tuning.losses import likelihood_loss, loo_loss
 from jaxlat._tuning.optimizers import Descent, Optimizer
 

@@ -1,1 +1,0 @@
-"""Domains, terms, and sums of terms over points."""

@@ -1,1 +1,0 @@
-"""S_n, generating vectors and frequency sets."""

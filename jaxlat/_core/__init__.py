@@ -1,0 +1,1 @@
+"""What both halves use, and which knows of neither."""

@@ -1,0 +1,1 @@
+"""The checks and the types of a caller's arguments."""

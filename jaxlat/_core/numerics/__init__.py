@@ -1,0 +1,1 @@
+"""Modular integers, FFTs, double words, hashing and other numerical tools."""

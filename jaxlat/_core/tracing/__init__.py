@@ -1,0 +1,1 @@
+"""Compilation, loops, batching, sharding and pytrees: the plumbing around JAX."""

@@ -1,0 +1,142 @@
+"""The two ways in which code runs: compiled ("pure") and on the host in float64."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar, cast
+
+import jax
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import PyTree
+
+from jaxlat._core.tracing.pytree import Pytree
+from jaxlat._core.tracing.sharding import call_on_shares
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Tree = TypeVar("Tree")
+
+
+@contextlib.contextmanager
+def numerical_settings() -> Iterator[None]:
+    """Settings under which the library is traced, whatever the caller's are.
+
+    Without the first, float32 matrix products run in bfloat16 on TPU and in TF32 on GPU.
+    """
+    with (
+        jax.default_matmul_precision("highest"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+    ):
+        yield
+
+
+def compiled(*static_argnames: str, **options: Any) -> Callable[[Function], Function]:
+    """``jax.jit`` under `numerical_settings`."""
+
+    def decorate(function: Function) -> Function:
+        @functools.wraps(function)
+        def traced(*args: object, **kwargs: object) -> PyTree:
+            with numerical_settings():
+                return function(*args, **kwargs)
+
+        jitted = jax.jit(traced, static_argnames=static_argnames, **options)
+
+        @functools.wraps(function)
+        def call(*args: object, **kwargs: object) -> PyTree:
+            # Beside sharded values, the lattice, weights and tolerances must reach every device.
+            with jax.transfer_guard_device_to_device("allow"):
+                return call_on_shares(jitted, args, kwargs)
+
+        return cast(Function, call)
+
+    return decorate
+
+
+@contextlib.contextmanager
+def host_precision() -> Iterator[None]:
+    """Run JAX code at once, in float64 on the CPU. Only this thread is affected.
+
+    Such code passes NumPy arrays to JAX and back, so the caller's transfer guard does not apply.
+    """
+    with (
+        jax.core.eval_context(),
+        _without_mesh(),
+        jax.transfer_guard("allow"),
+        jax.enable_x64(True),
+        jax.default_device(_host_device()),
+        numerical_settings(),
+    ):
+        yield
+
+
+def _without_mesh() -> contextlib.AbstractContextManager[object]:
+    """A mesh from ``jax.set_mesh`` would override the default device."""
+    if not jax.sharding.get_abstract_mesh().empty:
+        # JAX refuses this inside a shard_map, or a vmap with a named axis.
+        with contextlib.suppress(ValueError):
+            return jax.set_mesh(None)
+    return contextlib.nullcontext()
+
+
+def _host_device() -> jax.Device:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out
+        return jax.local_devices()[0]
+
+
+def is_concrete(*trees: PyTree) -> bool:
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_readable(tree: PyTree) -> bool:
+    """Whether this process can read the values: none is traced, or held by another process."""
+    leaves = jax.tree.leaves(tree)
+    return is_concrete(leaves) and all(getattr(x, "is_fully_addressable", True) for x in leaves)
+
+
+def all_finite(*arrays: jax.Array) -> bool:
+    """For concrete arrays, under any transfer guard."""
+    return all(np.isfinite(array).all() for array in jax.device_get(arrays))
+
+
+def to_host(tree: Tree, caller: str = "this function") -> Tree:
+    """The same tree with 64-bit NumPy leaves."""
+    if not is_concrete(tree):
+        raise TypeError(
+            f"{caller} runs on the host and was given a traced value: call it outside "
+            "jit, vmap and grad, and pass its result in"
+        )
+    tree = jax.device_get(tree)
+    wide = {"f": np.float64, "c": np.complex128, "i": np.int64, "u": np.int64, "b": np.bool_}
+    return jax.tree.map(lambda leaf: np.asarray(leaf, wide[np.asarray(leaf).dtype.kind]), tree)
+
+
+def to_device(tree: PyTree) -> PyTree:
+    """The same tree with JAX leaves, narrowed to 32 bits if x64 is off."""
+    with jax.core.eval_context():
+        return jax.device_put(tree)
+
+
+def default_float() -> np.dtype:
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def default_int() -> np.dtype:
+    return jax.dtypes.canonicalize_dtype(np.int64)
+
+
+def epsilon(dtype: DTypeLike) -> float:
+    return float(np.finfo(dtype).eps)
+
+
+def as_argument(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A callable in a form that can be passed to a compiled function."""
+    if isinstance(function, jax.tree_util.Partial | Pytree):
+        return function
+    try:
+        hash(function)
+    except TypeError:
+        return jax.tree_util.Partial(lambda *args: function(*args))
+    return jax.tree_util.Partial(function)

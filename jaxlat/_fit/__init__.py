@@ -1,1 +1,0 @@
-"""The three fits, the two models and the error estimate."""

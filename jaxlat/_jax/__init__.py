@@ -1,1 +1,0 @@
-"""Plumbing: checks, compilation, loops, sharding and pytrees."""

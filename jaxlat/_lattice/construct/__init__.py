@@ -1,0 +1,1 @@
+"""S_n, generating vectors, hyperbolic crosses and greedy subsamples."""

@@ -1,0 +1,1 @@
+"""Subsamples that are chosen one point at a time."""

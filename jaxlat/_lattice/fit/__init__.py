@@ -1,0 +1,1 @@
+"""The paper's three fits, its two models and their error."""

@@ -1,0 +1,357 @@
+"""The kernel method and its model."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float, Inexact, Num, PyTree, Real
+
+from jaxlat._core.arguments.checks import (
+    as_non_negative,
+    as_points,
+    require_finite,
+    require_same_dim,
+)
+from jaxlat._core.arguments.hints import Convertible, Count, Flag, Scalar
+from jaxlat._core.linalg.iterative import (
+    SolveInfo,
+    has_failed,
+    stopping_rule,
+    summarise,
+    warn_unconverged,
+)
+from jaxlat._core.numerics.columns import from_columns, largest_per_function, to_columns
+from jaxlat._core.tracing import loops
+from jaxlat._core.tracing.failure import nan_unless
+from jaxlat._core.tracing.modes import all_finite, compiled, epsilon
+from jaxlat._core.tracing.pytree import Pytree
+from jaxlat._core.tracing.sharding import (
+    Layout,
+    function_layout,
+    over_functions,
+    over_points_and_functions,
+    point_layout,
+)
+from jaxlat._lattice.designs.lattice import (
+    Design,
+    Lattice,
+    as_shift,
+    indices_of,
+    lattice_of,
+    may_repeat,
+    merge_repeats,
+    points_at,
+    require_design,
+)
+from jaxlat._lattice.fit.fourier_model import require_single
+from jaxlat._lattice.operators import circulant
+from jaxlat._lattice.operators.kernel_system import kernel_solver
+from jaxlat._lattice.operators.lfft import as_values
+from jaxlat._lattice.spaces.korobov import (
+    Korobov,
+    kernel_block,
+    kernel_diagonal,
+    promoted,
+    raise_overflow,
+    require_space,
+    trimmed,
+    with_needed_orders,
+)
+from jaxlat._lattice.spaces.weights import Weights
+
+
+class KernelModel(Pytree):
+    """g(x) = sum_k coefficients[k] K(x, x_k), as `fit_kernel` returns it.
+
+    Attributes:
+        space: Gives the kernel K.
+        design: Gives the points x_k.
+        coefficients: Of shape (design.size, *out).
+        noise: What the fit added to the diagonal of the kernel matrix.
+        amplitude: Of shape `out`. It is the maximum-likelihood factor on the kernel when the values
+            are read as a Gaussian process with covariance amplitude * (K + noise I).
+        info: Whether the solve ``converged``, and its relative ``residual``.
+
+    >>> lattice = jl.Lattice(89, [1, 55])
+    >>> space = jl.Korobov(1, jl.ProductWeights([0.5, 0.5]))
+    >>> model = jl.fit_kernel(space, lattice, jl.testfunctions.kink(lattice.points()))
+    >>> x = jnp.array([[0.3, 0.6]])
+    >>> error = abs(model(x) - jl.testfunctions.kink(x))
+    >>> bool(error[0] < 2 * jnp.sqrt(model.predictive_variance(x)[0]))
+    True
+    """
+
+    space: Korobov
+    design: Design
+    coefficients: Inexact[Array, " m *out"]
+    noise: Float[Array, ""]
+    amplitude: Float[Array, "*out"]
+    info: SolveInfo
+
+    @property
+    def lattice(self) -> Lattice:
+        """The whole lattice of the design."""
+        return lattice_of(self.design)
+
+    def _require_usable(self) -> None:
+        require_single(self.lattice)
+        require_space(self.space)
+
+    def __call__(
+        self, x: Real[ArrayLike, "*batch {self.lattice.dim}"] | Convertible
+    ) -> Inexact[Array, "*batch_and_out"]:
+        """The model's values g(x), computed in bounded memory.
+
+        Args:
+            x: Points, of shape (..., d).
+
+        Returns:
+            An array of shape (..., *out).
+        """
+        self._require_usable()
+        x = as_points(x, self.space.dim)
+        layouts = point_layout(x), function_layout(self.coefficients)
+        return _evaluate(trimmed(self.space), self.design, self.coefficients, x, layouts)
+
+    def on_lattice(
+        self, shift: Real[ArrayLike, " {self.lattice.dim}"] | Convertible | None = None
+    ) -> Inexact[Array, " {self.lattice.n} *out"]:
+        """The values on the model's whole lattice, by FFT.
+
+        Args:
+            shift: A vector of shape (d,) by which to move the lattice first.
+
+        Returns:
+            The values at ``lattice.shifted(shift).points()``, of shape (n, *out).
+        """
+        self._require_usable()
+        shift = None if shift is None else as_shift(shift, self.space.dim)
+        layout = function_layout(self.coefficients)
+        return _on_lattice(trimmed(self.space), self.design, self.coefficients, shift, layout)
+
+    def predictive_variance(
+        self, x: Real[ArrayLike, "*batch {self.lattice.dim}"] | Convertible, *, scaled: Flag = True
+    ) -> Float[Array, "*batch_and_out"]:
+        """The Gaussian-process variance of f(x), without the noise.
+
+        It is `amplitude` times P(x)^2 = K(x, x) - k(x)* (K + noise I)^-1 k(x) (Rasmussen and
+        Williams, 2006, section 2.2). Each point costs one solve, and values below eps K(x, x) are
+        rounding.
+
+        Args:
+            x: Points, of shape (..., d).
+            scaled: False gives P(x)^2 itself. Without noise, |f(x) - g(x)| <= P(x) ||f||.
+
+        Returns:
+            An array of shape (..., *out), or (...) if it is not scaled. Under tracing a failed
+            solve gives NaN.
+        """
+        self._require_usable()
+        x = as_points(x, self.space.dim)
+        noise = as_non_negative(self.noise, "the model's noise")
+        options = bool(scaled), may_repeat(self.design)
+        space = trimmed(self.space)
+        variance, info = _variance(space, self.design, noise, self.amplitude, x, *options)
+        if has_failed(info):
+            if scaled and (jax.device_get(self.amplitude) < 0).any():
+                raise ValueError("the model's amplitude must not be negative: fit the model again")
+            warn_unconverged(info, "CG for the predictive variance", "Fit with some noise")
+        return variance
+
+
+def fit_kernel(
+    space: Korobov,
+    design: Design,
+    values: Num[ArrayLike, " {design.size} *out"] | Convertible,
+    *,
+    noise: Scalar = 0.0,
+    precondition: Flag = True,
+    tol: Scalar | None = None,
+    maxiter: Count | None = None,
+) -> KernelModel:
+    """The kernel method, with the coefficients (K + noise I)^-1 values (Sections 2 and 6.2).
+
+    Without noise it interpolates, and no method on the same points has a smaller worst-case error
+    over the space. So the paper's bounds for the other fits hold for it too. A full lattice takes
+    three FFTs, and a subsample takes CG. Eigenvalues of K below rounding are raised to it; on a
+    full lattice, a misfit above 1% from that counts as a failure.
+
+    Args:
+        space: Gives the kernel.
+        design: A `Lattice` or a `Subsample`.
+        values: Real or complex, of shape (design.size, *out). Those at a repeated index are
+            averaged.
+        noise: A number to add to the diagonal of K, which smooths the fit.
+        precondition: False gives the paper's plain CG.
+        tol: The relative residual at which CG stops, by default eps^(2/3).
+        maxiter: Its most iterations, by default 20 design.size + 100, up to 20,000.
+
+    Returns:
+        A `KernelModel`. A plain call warns of a failed solve; under tracing, read
+        ``.info.converged``.
+
+    >>> space = jl.Korobov(1, jl.ProductWeights([0.5, 0.5]))
+    >>> design = jl.subsample(jax.random.key(0), jl.cbc(space, 4099))
+    >>> values = jl.testfunctions.kink(design.points())
+    >>> model = jl.fit_kernel(space, design, values)
+    >>> bool(jnp.allclose(model(design.points()), values, atol=1e-3))
+    True
+    """
+    values, noise = checked_samples(space, design, values, noise)
+    dtype = np.promote_types(values.dtype, space.weights.gamma.dtype)
+    stopping = stopping_rule(tol, maxiter, dtype, _default_maxiter(design))
+    layout = function_layout(values)
+    coefficients, amplitude, info = _solve(
+        trimmed(space),
+        design,
+        values,
+        noise,
+        stopping,
+        bool(precondition),
+        may_repeat(design),
+        layout,
+    )
+    if has_failed(info):
+        require_finite(values)
+        if not all_finite(kernel_diagonal(space)) or (
+            isinstance(design, Lattice) and not all_finite(coefficients, info.residual)
+        ):
+            raise_overflow("the kernel fit", info.residual.dtype)
+        if isinstance(design, Lattice):
+            warn_unconverged(
+                info,
+                "the kernel fit",
+                "The values vary where the kernel's eigenvalues are below rounding: add noise, "
+                "lower alpha, or raise the weights",
+            )
+        else:
+            warn_unconverged(info, "CG", "Raise maxiter or tol, add noise, or lower alpha")
+    return KernelModel(space, design, coefficients, noise, amplitude, info)
+
+
+def checked_samples(
+    space: Korobov, design: Design, values: object, noise: object
+) -> tuple[Array, Array]:
+    require_space(space)
+    require_design(design)
+    require_same_dim(space=space, design=design)
+    noise = as_non_negative(noise, "noise")
+    if noise.ndim:
+        raise ValueError(f"noise must be one number, but has shape {noise.shape}")
+    return as_values(values, design), noise
+
+
+def _default_maxiter(design: Design) -> int:
+    return min(20 * design.size + 100, 20_000)
+
+
+@compiled("precondition", "repeats", "layout")
+def _solve(
+    space: Korobov,
+    design: Design,
+    values: Array,
+    noise: Array,
+    stopping: tuple[Array, Array],
+    precondition: bool,
+    repeats: bool,
+    layout: Layout,
+) -> tuple[Array, Array, SolveInfo]:
+    def local(shared: PyTree, share: Array) -> tuple[Array, Array, Array]:
+        space, design, noise, stopping = shared
+        dtype = space.weights.gamma.dtype
+        columns = to_columns(share).astype(dtype)
+        solve = kernel_solver(
+            space, design, noise.astype(dtype), stopping, precondition, columns.shape[1], repeats
+        )
+        solution, figures = solve(columns)
+        coefficients = from_columns(solution, share)
+        distinct: Array | int = design.size
+        if repeats:
+            distinct = merge_repeats(design, columns[:, :1])[2].sum().astype(dtype)
+        energy = jnp.sum(jnp.real(jnp.conj(share) * coefficients), axis=0, keepdims=True)
+        return coefficients, energy / distinct, largest_per_function(figures, share)
+
+    shared = promoted(space, values), design, noise, stopping
+    coefficients, amplitude, statuses = over_functions(local, layout, shared, values)
+    return coefficients, amplitude[0], summarise(statuses)
+
+
+@compiled("layouts")
+def _evaluate(
+    space: Korobov, design: Design, coefficients: Array, x: Array, layouts: tuple[Layout, Layout]
+) -> Array:
+    def local(shared: tuple[Korobov, Design], points: Array, share: Array) -> Array:
+        space, design = shared
+        dtype = space.weights.gamma.dtype
+        centres = indices_of(design), to_columns(share).astype(dtype)
+
+        def with_weights(weights: Weights) -> Array:
+            def chunk(rows: Array) -> Array:
+                def tile(part: tuple[Array, Array]) -> Array:
+                    y = points_at(lattice_of(design), part[0], dtype)
+                    return kernel_block(space.alpha, weights, rows.astype(dtype), y) @ part[1]
+
+                return from_columns(loops.sum_tiles(tile, centres, 256), share)
+
+            size = min(1024, loops.CHUNK // max(space.dim, centres[1].shape[1]))
+            return loops.map_chunks(chunk, points.reshape(-1, space.dim), size, axis=0)
+
+        values = with_needed_orders(space, with_weights)
+        return values.reshape(*points.shape[:-1], *share.shape[1:])
+
+    shared = promoted(space, x, coefficients), design
+    return over_points_and_functions(local, layouts, shared, x, coefficients)
+
+
+@compiled("layout")
+def _on_lattice(
+    space: Korobov, design: Design, coefficients: Array, shift: Array | None, layout: Layout
+) -> Array:
+    def local(shared: PyTree, share: Array) -> Array:
+        space, design, shift = shared
+        lattice = lattice_of(design)
+        multiply = circulant.multiplier(circulant.column(space, lattice, shift), design, lattice)
+        size = loops.CHUNK // lattice.n
+        return from_columns(loops.map_chunks(multiply, to_columns(share), size, axis=1), share)
+
+    shared = promoted(space, coefficients), design, shift
+    return over_functions(local, layout, shared, coefficients)
+
+
+@compiled("scaled", "repeats")
+def _variance(
+    space: Korobov,
+    design: Design,
+    noise: Array,
+    amplitude: Array,
+    x: Array,
+    scaled: bool,
+    repeats: bool,
+) -> tuple[Array, SolveInfo]:
+    amplitude = amplitude if scaled else jnp.ones((), amplitude.dtype)
+    space = promoted(space, x, amplitude)
+    dtype = space.weights.gamma.dtype
+    flat = x.reshape(-1, space.dim).astype(dtype)
+    stopping = jnp.asarray(epsilon(dtype) ** (2 / 3)), jnp.asarray(_default_maxiter(design))
+    columns = max(8, len(flat))
+    solve = kernel_solver(space, design, noise.astype(dtype), stopping, True, columns, repeats)
+
+    def chunk(rows: Array) -> tuple[Array, Array]:
+        def cross(weights: Weights) -> Array:
+            def tile(k: Array) -> Array:
+                centres = points_at(lattice_of(design), k, dtype)
+                return kernel_block(space.alpha, weights, centres, rows)
+
+            return loops.map_tiles(tile, indices_of(design), 1024)
+
+        right = with_needed_orders(space, cross)
+        solution, figures = solve(right)
+        explained = jnp.sum(right * solution, axis=0)
+        return nan_unless(figures[0] == 0, explained), figures.T
+
+    explained, statuses = loops.map_chunks(chunk, flat, loops.CHUNK // design.size, axis=0)
+    power = jnp.maximum(kernel_diagonal(space) - explained, 0).reshape(x.shape[:-1])
+    info, valid = summarise(statuses.T), ~(amplitude < 0)
+    variance = jnp.tensordot(power, nan_unless(valid, amplitude), axes=0)
+    return variance, info._replace(converged=info.converged & valid.all())

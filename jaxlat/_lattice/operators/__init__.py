@@ -1,0 +1,1 @@
+"""The lattice Fourier matrix, Gram and kernel matrices, and their solvers."""

@@ -1,0 +1,1 @@
+"""Weighted Korobov spaces and their kernels."""

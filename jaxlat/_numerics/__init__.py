@@ -1,1 +1,0 @@
-"""Arithmetic: modular integers, FFTs and double words."""

@@ -1,1 +1,0 @@
-"""The Fourier and kernel matrices of a design, and iterative solvers."""

@@ -1,1 +1,0 @@
-"""`fit`: the search for the terms that a function needs."""

@@ -1,0 +1,1 @@
+"""Terms, the design matrix, interpolation, and input and output warps."""

@@ -1,0 +1,228 @@
+"""Terms on a domain with their prior variances."""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float, Int, Real
+
+from jaxlat._core.arguments.checks import as_count, as_non_negative, require_same_dim
+from jaxlat._core.arguments.hints import Convertible, Count
+from jaxlat._core.numerics.hashing import Frozen
+from jaxlat._core.tracing.modes import compiled, default_float, default_int, to_device, to_host
+from jaxlat._core.tracing.pytree import Pytree, static
+from jaxlat._lattice.construct.cross import Crosses
+from jaxlat._lattice.spaces.korobov import Korobov, inverse_decay, promoted, require_space
+from jaxlat._lattice.spaces.weights import ProductWeights
+from jaxlat._surrogate.basis.evaluation import IndexedTerms, index_terms
+from jaxlat._surrogate.basis.terms import (
+    MAX_DEGREE,
+    MAX_ORDER,
+    coordinate_of,
+    degree_of,
+    factor,
+    signed_degree_of,
+    stacked,
+    trimmed,
+    with_all_phases,
+)
+from jaxlat._surrogate.domain import laws
+from jaxlat._surrogate.domain.chart import chart_of
+from jaxlat._surrogate.domain.domains import Domain, checked_domain
+
+MAX_TERMS = 2**22
+
+
+class Terms(Frozen):
+    """Distinct terms, sorted by their number of factors. The constant is the first.
+
+    `bends` is None, or has those of the ranges in shape (2, d).
+    """
+
+    value: np.ndarray
+
+    def __init__(self, rows: np.ndarray, input_warp: np.ndarray | None = None) -> None:
+        super().__init__((trimmed(rows).astype(np.int64), input_warp))
+        self.value, self.input_warp = self.value[0], input_warp
+
+    def __len__(self) -> int:
+        return len(self.value)
+
+    @functools.cached_property
+    def indexed(self) -> IndexedTerms:
+        return index_terms(self.value, self.input_warp)
+
+
+class Basis(Pytree):
+    """Terms on a domain, each with a prior variance: a kernel K(x, y) = sum_t v_t t(x) t(y).
+
+    A term is a product over a few coordinates. Its factor of degree l is sqrt(2) T_l on a range,
+    and the orthonormal polynomial under a distribution. On a period it is sqrt(2) cos(2 pi l u),
+    and the degree -l stands for the sine. The first term is the constant, which is never shrunk,
+    whatever its variance. A basis that `fit` learned may also bend the argument of each T_l, and
+    may hold a scale for the values, such as their logarithm. `fit_surrogate` then uses both.
+
+    Get one from `basis`, or as `Surrogate.basis`. The domain and the terms are static, so only the
+    variances are batched or trained. `variances` has shape (size,), or (size, *out) where each
+    output has learned its own.
+
+    >>> basis = jl.basis(jl.Box([0, 0], [1, 1]), 6)
+    >>> len(basis), basis.degrees.tolist()
+    (5, [[0, 0], [1, 0], [0, 1], [2, 0], [0, 2]])
+    """
+
+    domain: Domain = static()
+    variances: Float[Array, " size *out"]
+    # The learned variance of all that the terms leave out, over the sum of theirs; or else zero.
+    _noise_share: Array
+    # Variances that were learned from samples make those samples' leave-one-out errors too small.
+    _optimism: Array
+    # The scale on which values are fitted, of shape (4,) or (4, *out), if `fit` found one.
+    _output_warp: Array | None
+    _terms: Terms = static()
+    _method: str = static()
+
+    def __init__(self, *args: object, **kwargs: object) -> None:
+        raise TypeError("get a Basis from jaxlat.basis(domain, size), or from a surrogate's .basis")
+
+    def __len__(self) -> int:
+        return len(self._terms)
+
+    @property
+    def dim(self) -> int:
+        """The number of coordinates d."""
+        return self.domain.dim
+
+    @property
+    def degrees(self) -> Int[np.ndarray, "{len(self)} {self.dim}"]:
+        """Each term's degree in each coordinate, of shape (size, d). A sine's is negative."""
+        terms = self._terms.value
+        rows, slots = np.nonzero(terms)
+        factors = terms[rows, slots]
+        degrees = np.zeros((len(terms), self.dim), default_int())
+        degrees[rows, coordinate_of(factors)] = signed_degree_of(factors)
+        return degrees
+
+    def weighted(
+        self, weights: Korobov | Real[ArrayLike, " {len(self)} *out"] | Convertible
+    ) -> "Basis":
+        """The same terms with other variances. It is pure, and differentiable in them.
+
+        Args:
+            weights: A `Korobov` space, which gives a term of degrees h the variance 1 / r(h); or
+                the variances, of shape (size,), or (size, *out) to give each output its own.
+
+        Returns:
+            A `Basis` on the same domain.
+
+        >>> basis = jl.basis(jl.Box([0, 0], [1, 1]), 6)
+        >>> basis.weighted(jl.Korobov(1, jl.ProductWeights([1, 0.5]))).variances.tolist()
+        [1.0, 1.0, 0.5, 0.25, 0.125]
+        """
+        if isinstance(weights, Korobov):
+            require_space(weights)
+            require_same_dim(space=weights, basis=self)
+            variances = _variances_of(weights, to_device(self._terms.indexed))
+        else:
+            variances = as_non_negative(weights, "the variances")
+            if variances.ndim == 0 or len(variances) != len(self):
+                raise ValueError(
+                    f"weights must be a Korobov space or have shape ({len(self)}, ...), one "
+                    f"variance for each term, but has shape {variances.shape}"
+                )
+        if jnp.shape(self._noise_share) not in [(), variances.shape[1:]]:
+            return plain_basis(self.domain, self._terms, variances)
+        return self._replace(variances=variances)
+
+    def __repr__(self) -> str:
+        return f"Basis({self.domain!r}, size={len(self)})"
+
+
+@compiled()
+def _variances_of(space: Korobov, indexed: IndexedTerms) -> Array:
+    factors = indexed.factors[indexed.factor_indices]
+    return inverse_decay(promoted(space), coordinate_of(factors), degree_of(factors))
+
+
+def plain_basis(domain: Domain, terms: Terms, variances: Array) -> Basis:
+    """One that has learned nothing."""
+    noise, optimism = to_device([np.zeros((), variances.dtype), np.ones((), variances.dtype)])
+    return Basis._unchecked(
+        domain=domain,
+        variances=variances,
+        _noise_share=noise,
+        _optimism=optimism,
+        _output_warp=None,
+        _terms=terms,
+        _method="kernel",
+    )
+
+
+def require_basis(basis: object) -> None:
+    if not isinstance(basis, Basis):
+        raise TypeError(
+            "basis must come from jaxlat.basis or a surrogate's .basis, "
+            f"not be a {type(basis).__name__}"
+        )
+
+
+def basis(domain: Domain, size: Count, *, space: Korobov | None = None) -> Basis:
+    """The terms of largest variance on a domain, for `fit_surrogate`. It runs on the host.
+
+    Args:
+        domain: A `Torus`, a `Box` or `Inputs`.
+        size: The most terms. Terms of equal variance come in together or not at all, so there may
+            be fewer. A term has at most 10 factors, of degree up to 8192 (63 under a distribution).
+        space: Gives a term of degrees h the variance 1 / r(h), so that the terms are its hyperbolic
+            cross. The default is alike in all coordinates, with variances near prod (|h_j| + 1)^-6.
+
+    Returns:
+        A `Basis`.
+
+    >>> len(jl.basis(jl.Box(-jnp.ones(12), 1), 1000))
+    881
+    """
+    domain = checked_domain(domain, "basis")
+    size = as_count(size, "size", most=MAX_TERMS)
+    if space is not None:
+        require_space(space)
+        require_same_dim(space=space, domain=domain)
+    terms, variances = cross(domain, size, to_host(space, "basis"))
+    if len(terms) == 1 < size:
+        raise ValueError(
+            f"only the constant fits in size = {size}, as more terms than that tie for the next "
+            "variance, or none has any. Raise size, or pass a space with unequal, positive weights"
+        )
+    limits = np.finfo(default_float())
+    return plain_basis(
+        domain, Terms(terms), to_device(np.minimum(variances, limits.max).astype(limits.dtype))
+    )
+
+
+def highest_degrees(domain: Domain) -> np.ndarray:
+    return np.where(chart_of(domain).has_law, laws.MAX_DEGREE - 1, MAX_DEGREE)
+
+
+def cross(domain: Domain, size: int, space: Korobov | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """The constant and the other terms of largest variance, at most `size`, and those variances."""
+    periodic, offset = chart_of(domain).periodic, int(space is None)
+    if space is None:
+        # Just under 1, so that terms with fewer factors win a tie.
+        space = Korobov._unchecked(
+            alpha=3, weights=ProductWeights._unchecked(gamma=np.full(domain.dim, 0.99))
+        )
+    crosses = Crosses(space, periodic, offset)
+    shells = crosses.smallest(size)
+    if not (shells and len(shells[0].r)):  # heavy weights put other terms before the constant
+        shells = crosses.smallest(size - 1)
+    shells = [shell for shell in shells[1 : MAX_ORDER + 1] if len(shell.r)]
+    parts, decays, highest = [np.zeros((1, 1), np.int64)], [np.ones(1)], highest_degrees(domain)
+    for coordinates, levels, r, copies in shells:
+        rows = np.flatnonzero((levels <= highest[coordinates]).all(axis=1))
+        rows = rows[np.argsort(r[rows], kind="stable")]
+        cosines = -np.sort(-factor(coordinates[rows], levels[rows].astype(np.int64), 0), axis=1)
+        parts.append(with_all_phases(cosines, periodic))
+        decays.append(np.repeat(r[rows], copies[rows]))
+    return trimmed(stacked(*parts)), 1 / np.concatenate(decays)

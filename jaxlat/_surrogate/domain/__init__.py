@@ -1,0 +1,1 @@
+"""Domains, the laws of their inputs, and reference coordinates."""

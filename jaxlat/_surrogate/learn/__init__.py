@@ -1,0 +1,1 @@
+"""The learners of variances and warps, and the choice among them."""

@@ -1,0 +1,1 @@
+"""The fitted `Surrogate`, its statistics and its trees of outputs."""

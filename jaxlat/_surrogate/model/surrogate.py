@@ -1,0 +1,239 @@
+"""The model that `approximate`, `fit` and `fit_surrogate` return."""
+
+import functools
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import Float, Inexact, PyTree, Real
+
+from jaxlat._core.arguments.checks import warn
+from jaxlat._core.arguments.hints import Columns, Convertible
+from jaxlat._core.linalg.iterative import SolveInfo
+from jaxlat._core.numerics.columns import from_columns, to_columns
+from jaxlat._core.numerics.hashing import Frozen
+from jaxlat._core.tracing import loops
+from jaxlat._core.tracing.modes import Function, all_finite, compiled, is_readable, to_device
+from jaxlat._core.tracing.pytree import Pytree, static
+from jaxlat._core.tracing.sharding import (
+    Layout,
+    function_layout,
+    over_points_and_functions,
+    point_layout,
+)
+from jaxlat._surrogate.basis.basis import Basis
+from jaxlat._surrogate.basis.evaluation import IndexedTerms, factor_table, products
+from jaxlat._surrogate.domain.chart import as_reference, chart_of
+from jaxlat._surrogate.domain.domains import Domain
+from jaxlat._surrogate.model import statistics
+from jaxlat._surrogate.model.outputs import Outputs, unpacked
+from jaxlat._surrogate.model.statistics import SobolIndices
+
+# A solve has failed if its last refinement still changed the fit by this share.
+MAX_RESIDUAL = 0.01
+
+
+def _over_stack(method: Function) -> Function:
+    """Surrogates that were stacked, or made by `vmap`, give results with the same leading axes."""
+
+    @functools.wraps(method)
+    def mapped(self: "Surrogate", *arguments: object, **named: object) -> PyTree:
+        if self._residual.ndim == 0:
+            return method(self, *arguments, **named)
+        return jax.vmap(lambda member: mapped(member, *arguments, **named))(self)
+
+    return cast(Function, mapped)
+
+
+class Surrogate(Pytree):
+    """g(x) = sum_t coefficients[t] t(x) over the terms t of `basis`, called like the function.
+
+    Its leaves are all floating-point arrays, and its domain and terms are static. So surrogates on
+    one basis stack, and an optimiser can train one. Where the outputs are a pytree, so are the
+    predictions, the statistics and `error_estimate`, while `coefficients` has them on one axis.
+
+    Attributes:
+        basis: The terms, with the variances that the fit used or learned.
+        coefficients: Of shape (size, *out).
+
+    >>> s = jl.approximate(lambda x: x[:, 0] + 2 * x[:, 1] ** 2, jl.Box([0, 0], [1, 1]), 64)
+    >>> round(float(s(jnp.array([0.5, 0.5]))), 4), round(float(s.mean()), 4)
+    (1.0, 1.1667)
+    >>> jax.grad(s)(jnp.array([0.5, 0.5])).round(3).tolist()
+    [1.0, 2.0]
+    """
+
+    coefficients: Inexact[Array, " size *out"]
+    basis: Basis
+    _error: Array
+    _residual: Array  # infinite if the fit has failed
+    _outputs: Outputs | None = static()
+
+    @property
+    def domain(self) -> Domain:
+        """The domain of the basis, whose law the statistics are under."""
+        return self.basis.domain
+
+    @property
+    def size(self) -> int:
+        """The number of terms."""
+        return len(self.basis)
+
+    @property
+    def method(self) -> str:
+        """``"sparse"`` if `fit` needed far fewer terms than samples, and otherwise ``"kernel"``."""
+        return self.basis._method
+
+    @property
+    def error_estimate(self) -> PyTree[Float[Array, "*_out"]]:
+        """The root mean square error of each output under the domain's law, of shape `out`.
+
+        It is the fit's own prediction of that error, scaled to agree with its leave-one-out errors.
+        Noise in the samples counts as error. It describes the fit, and ignores later training.
+        """
+        return self._unpacked(self._error)
+
+    @property
+    def info(self) -> SolveInfo:
+        """Whether the fit `converged`, and the relative `residual` of its solve."""
+        return _info(self._residual)
+
+    @_over_stack
+    def __call__(
+        self, x: Real[ArrayLike, "*batch {self.domain.dim}"] | Convertible | Columns
+    ) -> PyTree[Inexact[Array, "*_batch_and_out"]]:
+        """The surrogate's values g(x), computed in bounded memory.
+
+        Outside the domain, periodic coordinates wrap and the others are clamped to it.
+
+        Args:
+            x: Points, of shape (..., d). On `Inputs`, a data frame's columns are matched to the
+                names.
+
+        Returns:
+            An array of shape (..., *out), or a pytree of them.
+        """
+        x, mapped = as_reference(self.domain, x, "x", np.finfo(self.coefficients.dtype).dtype)
+        layouts = point_layout(x), function_layout(self.coefficients)
+        indexed = to_device(self.basis._terms.indexed)
+        return _evaluate(indexed, x, self.coefficients, self.domain, mapped, self._outputs, layouts)
+
+    @_over_stack
+    def mean(self) -> PyTree[Inexact[Array, "*_out"]]:
+        """The mean E g under the domain's law, which is uniform on a box.
+
+        Returns:
+            An array of shape `out`, or a pytree of them. It is exact for g, with no sampling.
+        """
+        sums = statistics.sums_for(self.domain, self.basis._terms)
+        return self._unpacked(statistics.mean(sums.means, self.coefficients))
+
+    @_over_stack
+    def variance(self) -> PyTree[Float[ArrayLike, "*_out"]]:
+        """The variance E |g - E g|^2 under the domain's law.
+
+        It is a sum of squared coefficients in an orthonormal basis (Sudret, 2008). A variance that
+        its dtype cannot hold comes with a warning, in float64. Under tracing it is infinite if it
+        overflows, and NaN if it underflows.
+
+        Returns:
+            An array of shape `out`, or a pytree of them.
+        """
+        variance, scale, relative, *_ = self._spread()
+        if is_readable(variance) and not all_finite(variance) and all_finite(self.coefficients):
+            warn(f"the variance is outside the range of {variance.dtype}: scale the values")
+            if variance.dtype == np.float32:
+                size, share = (np.asarray(x, np.float64) for x in jax.device_get((scale, relative)))
+                return unpacked(self._outputs, share * size**2)
+        return self._unpacked(variance)
+
+    @_over_stack
+    def sobol(self) -> SobolIndices:
+        """The Sobol indices of g under the domain's law, from its coefficients (Sudret, 2008).
+
+            first[j] = Var E[g | x_j] / Var g
+            total[j] = E Var[g | all but x_j] / Var g
+            second[i, j] = Var E[g | x_i, x_j] / Var g - first[i] - first[j], for i != j
+
+        Returns:
+            An object with `first` and `total`, of shape (d, *out), and `second`, of shape
+            (d, d, *out). The indices of a constant are zero.
+        """
+        first, total, shares = map(self._unpacked, self._spread()[3:])
+        pairs = statistics.sums_for(self.domain, self.basis._terms).pairs.value
+        return SobolIndices(
+            first, total, shares, Frozen((pairs, [x.ndim - 1 for x in jax.tree.leaves(first)]))
+        )
+
+    def _spread(self) -> statistics.Spread:
+        sums = statistics.sums_for(self.domain, self.basis._terms)
+        return statistics.spread(
+            sums, self.coefficients, self.domain.dim, function_layout(self.coefficients)
+        )
+
+    def _unpacked(self, array: Array) -> PyTree:
+        return array if self._outputs is None else _unpack(self._outputs, array)
+
+    def __repr__(self) -> str:
+        if not (isinstance(self._error, Array) and is_readable(self)):
+            return super().__repr__()
+        shape = self._error.shape
+        error = f"{'<=' if shape else '='}{np.max(jax.device_get(self._error)):.2g}"
+        return (
+            f"Surrogate({self.domain!r}, method={self.method!r}, size={self.size}, "
+            f"{f'outputs={shape}, ' if shape else ''}error_estimate{error})"
+        )
+
+
+_unpack = compiled("outputs")(unpacked)
+
+
+@compiled()
+def _info(residual: Array) -> SolveInfo:
+    return SolveInfo(jnp.abs(residual) <= MAX_RESIDUAL, residual)
+
+
+@compiled("domain", "mapped", "outputs", "layouts")
+def _evaluate(
+    indexed: IndexedTerms,
+    x: Array,
+    coefficients: Array,
+    domain: Domain,
+    mapped: bool,
+    outputs: Outputs | None,
+    layouts: tuple[Layout, Layout],
+) -> PyTree:
+    chart = chart_of(domain)
+
+    def local(indexed: IndexedTerms, points: Array, share: Array) -> Array:
+        columns = to_columns(share)
+
+        def table_of(rows: Array) -> Array:
+            rows = rows.astype(jnp.result_type(rows, columns))
+            unit = rows if mapped else chart.to_reference(rows)
+            return factor_table(chart, indexed, chart.clamped(unit).T)
+
+        @jax.checkpoint
+        def tile(table: Array) -> Array:
+            return (columns.T @ products(table, indexed.factor_indices)).T
+
+        def chunk(rows: Array) -> Array:
+            size = max(32, 4 * loops.TILE // len(share), min(columns.shape[1], 512))
+            # Inside the loop, XLA would compute a factor again for every term that has it.
+            tables = jax.vmap(table_of)(loops.as_tiles(rows, size))
+            values = lax.map(tile, tables).reshape(-1, columns.shape[1])
+            return from_columns(values[: len(rows)], share)
+
+        count = loops.CHUNK // max(
+            chart.table_rows(indexed.bits), len(indexed.factors), columns.shape[1]
+        )
+        values = loops.map_chunks(chunk, points.reshape(-1, domain.dim), count, axis=0)
+        return values.reshape(*points.shape[:-1], *share.shape[1:])
+
+    indexed = lax.optimization_barrier(
+        indexed
+    )  # or XLA spends seconds folding gathers of constants
+    return unpacked(outputs, over_points_and_functions(local, layouts, indexed, x, coefficients))

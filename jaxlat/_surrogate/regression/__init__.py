@@ -1,0 +1,1 @@
+"""The fit for given variances: ridge solvers and the error estimate."""

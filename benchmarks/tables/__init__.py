@@ -1,0 +1,1 @@
+"""Accuracy on other people's tables of runs, beside Gaussian processes."""

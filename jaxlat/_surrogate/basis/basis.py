@@ -1,6 +1,7 @@
 """Terms on a domain with their prior variances."""
 
 import functools
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -33,6 +34,7 @@ from jaxlat._surrogate.domain.chart import chart_of
 from jaxlat._surrogate.domain.domains import Domain, checked_domain
 
 MAX_TERMS = 2**22
+OUTPUT_WARP_ROWS = 4  # low, high, skew and stretch
 
 
 class Terms(Frozen):
@@ -138,6 +140,80 @@ class Basis(Pytree):
 
     def __repr__(self) -> str:
         return f"Basis({self.domain!r}, size={len(self)})"
+
+
+class BasisRecord(NamedTuple):
+    """All that a `Basis` holds, for the rest of the package.
+
+    `out` is () where the outputs share one prior, and else their shape. In a stack of bases, every
+    array has the stack's axes in front.
+
+    Attributes:
+        domain: The domain of the terms.
+        terms: The terms, with their input warp.
+        variances: The prior variance of each term, of shape (size, *out).
+        noise_fraction: The learned variance of all that the terms leave out, over the sum of their
+            variances without the constant's; or else zero. Its shape is () or `out`.
+        optimism: The factor that corrects an error estimate for hyperparameters that were learned
+            from the same samples; or else one. It has the shape of `noise_fraction`.
+        output_warp: The rows low, high, skew and stretch of the output warp, of shape (4, *out), or
+            None. An output whose four numbers are zero is not warped.
+        method: ``"sparse"`` or ``"kernel"``, as `Surrogate.method` reports it.
+    """
+
+    domain: Domain
+    terms: Terms
+    variances: Array
+    noise_fraction: Array
+    optimism: Array
+    output_warp: Array | None
+    method: str
+
+
+def basis_record(basis: Basis) -> BasisRecord:
+    """Return the fields of a basis. Nothing is copied."""
+    return BasisRecord(
+        domain=basis.domain,
+        terms=basis._terms,
+        variances=basis.variances,
+        noise_fraction=basis._noise_share,
+        optimism=basis._optimism,
+        output_warp=basis._output_warp,
+        method=basis._method,
+    )
+
+
+def make_basis(record: BasisRecord) -> Basis:
+    """Build a basis from its fields, and raise a ValueError if they do not belong together.
+
+    Only shapes are checked, so the arrays may be traced. They may also be stacked, so the axis of
+    the terms need not be the first.
+    """
+    size = len(record.terms)
+    if size not in np.shape(record.variances):
+        raise ValueError(
+            f"a basis of {size} terms needs a variance for each, but the variances have shape "
+            f"{np.shape(record.variances)}"
+        )
+    if record.output_warp is not None and OUTPUT_WARP_ROWS not in np.shape(record.output_warp):
+        raise ValueError(
+            f"an output warp has {OUTPUT_WARP_ROWS} parameters, but this one has shape "
+            f"{np.shape(record.output_warp)}"
+        )
+    input_warp = record.terms.input_warp
+    if input_warp is not None and input_warp.shape != (2, record.domain.dim):
+        raise ValueError(
+            f"the input warp must have shape (2, {record.domain.dim}), not {input_warp.shape}"
+        )
+    return Basis._unchecked(
+        domain=record.domain,
+        variances=record.variances,
+        _noise_share=record.noise_fraction,
+        _optimism=record.optimism,
+        _output_warp=record.output_warp,
+        _terms=record.terms,
+        _method=record.method,
+    )
 
 
 @compiled()

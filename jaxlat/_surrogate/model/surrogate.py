@@ -1,7 +1,7 @@
 """The model that `approximate`, `fit` and `fit_surrogate` return."""
 
 import functools
-from typing import cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -186,6 +186,61 @@ class Surrogate(Pytree):
             f"Surrogate({self.domain!r}, method={self.method!r}, size={self.size}, "
             f"{f'outputs={shape}, ' if shape else ''}error_estimate{error})"
         )
+
+
+class SurrogateRecord(NamedTuple):
+    """All that a `Surrogate` holds, for the rest of the package.
+
+    `out` is the shape of the outputs, which is one axis if they are a packed pytree. In a stack of
+    surrogates, every array has the stack's axes in front.
+
+    Attributes:
+        coefficients: The coefficient of each term, of shape (size, *out).
+        basis: The terms and their prior.
+        error: The estimate of each output's root mean square error, of shape `out`.
+        residual: The relative residual of the solve, a scalar. It is infinite if the fit failed.
+        outputs: How to unpack the outputs into a pytree, or None if they are one array.
+    """
+
+    coefficients: Array
+    basis: Basis
+    error: Array
+    residual: Array
+    outputs: Outputs | None
+
+
+def surrogate_record(surrogate: Surrogate) -> SurrogateRecord:
+    """Return the fields of a surrogate. Nothing is copied."""
+    return SurrogateRecord(
+        coefficients=surrogate.coefficients,
+        basis=surrogate.basis,
+        error=surrogate._error,
+        residual=surrogate._residual,
+        outputs=surrogate._outputs,
+    )
+
+
+def make_surrogate(record: SurrogateRecord) -> Surrogate:
+    """Build a surrogate from its fields, and raise a ValueError if they do not belong together.
+
+    Only shapes are checked, so the arrays may be traced. They may also be stacked, so the axis of
+    the terms need not be the first.
+    """
+    size = len(record.basis)
+    shape = np.shape(record.coefficients)
+    if size not in shape:
+        raise ValueError(
+            f"a surrogate of {size} terms needs a coefficient for each, but the coefficients have "
+            f"shape {shape}"
+        )
+    if len(shape) != np.ndim(record.error) + 1:
+        raise ValueError(
+            f"coefficients of shape {shape} need an error estimate for each output, but the "
+            f"estimates have shape {np.shape(record.error)}"
+        )
+    return Surrogate(
+        record.coefficients, record.basis, record.error, record.residual, record.outputs
+    )
 
 
 _unpack = compiled("outputs")(unpacked)

@@ -1,6 +1,6 @@
 """Where to sample."""
 
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from jax.typing import ArrayLike
@@ -108,26 +108,78 @@ class Plan(Pytree):
         return _grown(plan.domain, plan._points, plan._lattices, plan._indices, budget)
 
     def _subsamples(self) -> list[tuple[np.ndarray, Subsample]]:
-        """For each lattice, the rows of the plan that lie on it, and their design."""
-        found = []
-        for i, lattice in enumerate(self._lattices):
-            rows = np.flatnonzero(self._indices // lattice.n == i)
-            indices = self._indices[rows] % lattice.n
-            found.append((rows, Subsample._unchecked(lattice=lattice, indices=indices)))
-        return found
+        return plan_record(self).subsamples()
 
     def __repr__(self) -> str:
         return f"Plan(domain={self.domain!r}, budget={self.budget})"
+
+
+class PlanRecord(NamedTuple):
+    """All that a `Plan` of m points holds, for the rest of the package.
+
+    The arrays are NumPy's, unless the plan has passed through a JAX transformation.
+
+    Attributes:
+        domain: The domain that the points lie in.
+        points: The points in the domain's own coordinates, of shape (m, d).
+        reference: The same in reference coordinates, which float32 can hold wherever the domain is.
+        lattices: The lattices, in torus coordinates, that points were drawn from. They share one n.
+        indices: Of shape (m,). It is i n + k for point k of lattice i, and -1 for any other point.
+    """
+
+    domain: Domain
+    points: np.ndarray
+    reference: np.ndarray
+    lattices: tuple[Lattice, ...]
+    indices: np.ndarray
+
+    def subsamples(self) -> list[tuple[np.ndarray, Subsample]]:
+        """Return, for each lattice, the rows of the plan that lie on it and their design."""
+        found = []
+        for number, lattice in enumerate(self.lattices):
+            rows = np.flatnonzero(self.indices // lattice.n == number)
+            indices = self.indices[rows] % lattice.n
+            found.append((rows, Subsample._unchecked(lattice=lattice, indices=indices)))
+        return found
+
+
+def plan_record(plan: Plan) -> PlanRecord:
+    """Return the fields of a plan. Nothing is copied."""
+    return PlanRecord(
+        domain=plan.domain,
+        points=plan._points,
+        reference=plan._reference,
+        lattices=plan._lattices,
+        indices=plan._indices,
+    )
+
+
+def make_plan(record: PlanRecord) -> Plan:
+    """Build a plan from its fields, and raise a ValueError if their shapes do not agree.
+
+    The arrays may be traced or stacked, and there may be any number of points.
+    """
+    expected = (*np.shape(record.indices), record.domain.dim)
+    if np.shape(record.points) != expected or np.shape(record.reference) != expected:
+        raise ValueError(
+            f"a plan's points and reference coordinates must have shape {expected}, but have "
+            f"{np.shape(record.points)} and {np.shape(record.reference)}"
+        )
+    return Plan._unchecked(
+        domain=record.domain,
+        _points=record.points,
+        _reference=record.reference,
+        _lattices=record.lattices,
+        _indices=record.indices,
+    )
 
 
 def assembled(
     domain: Domain, points: np.ndarray, lattices: tuple[Lattice, ...], indices: np.ndarray
 ) -> Plan:
     chart = chart_of(domain)
-    unit = chart.wrapped(chart.to_reference(points))
-    return Plan._unchecked(
-        domain=domain, _points=points, _reference=unit, _lattices=lattices, _indices=indices
-    )
+    reference = chart.wrapped(chart.to_reference(points))
+    return make_plan(PlanRecord(domain, points, reference, lattices, indices))
 
 
 def _grown(

@@ -1,1 +1,4 @@
-"""Measurements of speed, memory and accuracy. Run them from the root as python -m benchmarks.X."""
+"""Measurements of speed, memory and accuracy, with a folder for each subject.
+
+Run them from the repository's root, as in ``python -m benchmarks.lattice.performance``.
+"""

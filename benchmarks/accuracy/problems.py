@@ -9,8 +9,8 @@ import numpy as np
 from scipy import stats
 
 import jaxlat as jl
-from benchmarks import problems as paper
 from benchmarks.accuracy import dense, published, simulators
+from benchmarks.paper import problems as paper
 
 Function = Callable[[np.ndarray], Any]
 

@@ -1,6 +1,6 @@
 """Print how often `tol=` keeps its word, and what a plan loses by growing.
 
-python -m benchmarks.growing [problems]
+python -m benchmarks.surrogate.growing [problems]
 """
 
 import sys

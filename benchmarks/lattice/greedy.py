@@ -1,6 +1,6 @@
 """The conditioning of greedy subsamples beside random ones, and their time and memory.
 
-python -m benchmarks.greedy [conditioning] [cost]
+python -m benchmarks.lattice.greedy [conditioning] [cost]
 
 The errors of fits on them are in `paper_budgets`.
 """
@@ -12,8 +12,8 @@ import jax
 import numpy as np
 
 import jaxlat as jl
-from benchmarks import problems
 from benchmarks.measure import Work, hardware, markdown, measure
+from benchmarks.paper import problems
 
 DRAWS = 3  # random subsamples, of which the median counts
 COSTED = "reciprocal q=2.5 alpha=2"

@@ -1,6 +1,6 @@
 """The paper's five cases at equal numbers of samples: full lattices, random and greedy subsamples.
 
-    python -m benchmarks.paper_budgets [--cases WORD ...] [--results FILE] [--figures FOLDER]
+    python -m benchmarks.paper.budgets [--cases WORD ...] [--results FILE] [--figures FOLDER]
 
 Each finished budget is appended to the results file, so a rerun goes on where it stopped.
 """
@@ -16,8 +16,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import jaxlat as jl
-from benchmarks import paper, problems
 from benchmarks.measure import markdown
+from benchmarks.paper import problems, rates
 
 BUDGETS = (251, 509, 1021)  # primes, as the paper's lattice sizes are
 LARGE = jl.next_prime(2**18)
@@ -115,8 +115,8 @@ def report(rows: list[dict[str, Any]], folder: Path) -> None:
 
 
 def main() -> None:
-    options = paper.parsed_options(__doc__, "paper_budgets.jsonl")
-    rows = paper.recorded(experiment, dict.fromkeys(problems.PAPER, BUDGETS), "budget", options)
+    options = rates.parsed_options(__doc__, "paper_budgets.jsonl")
+    rows = rates.recorded(experiment, dict.fromkeys(problems.PAPER, BUDGETS), "budget", options)
     report(rows, options.figures)
 
 

@@ -1,6 +1,6 @@
 """Print how time and memory grow with n, with d, and on very large inputs.
 
-python -m benchmarks.growth [steps] [large] [cold] [start]
+python -m benchmarks.lattice.growth [steps] [large] [cold] [start]
 
 `start` also times the checkout that the variable JAXLAT_BASELINE names, if it is set.
 """
@@ -18,8 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxlat as jl
-from benchmarks import problems
 from benchmarks.measure import Work, hardware, markdown, measure, timed
+from benchmarks.paper import problems
 
 STEPS = [
     "cbc",
@@ -124,7 +124,7 @@ def _compile_seconds(dim: int) -> float:
 
 
 def cold() -> None:
-    readme = (Path(__file__).parents[1] / "README.md").read_text()
+    readme = (Path(__file__).parents[2] / "README.md").read_text()
     for number, example in enumerate(re.findall(r"```python\n(.*?)```", readme, re.DOTALL), 1):
         began = time.perf_counter()
         command = [sys.executable, "-c", _COUNT_COMPILATION + example]
@@ -159,7 +159,7 @@ jax.jit(jax.grad(jl.s_n)).lower(jl.Korobov(2, weights), jl.Lattice(4099, j)).com
 
 def start(repeats: int = 3) -> None:
     """Median times of fresh processes with no compilation cache. The checkouts take turns."""
-    folders = [Path(__file__).parents[1], *filter(None, [os.environ.get("JAXLAT_BASELINE")])]
+    folders = [Path(__file__).parents[2], *filter(None, [os.environ.get("JAXLAT_BASELINE")])]
     settings = os.environ | {"PYTHONPATH": ".", "JAX_ENABLE_COMPILATION_CACHE": "false"}
 
     def seconds(code: str, folder: Path | str) -> float:

@@ -16,8 +16,8 @@ import jax
 import numpy as np
 
 import jaxlat as jl
-from benchmarks import tuning_functions
 from benchmarks.measure import hardware, markdown
+from benchmarks.tuning.functions import BOX_DIM, DIM, on_box, periodic
 
 jax.config.update("jax_enable_x64", True)
 
@@ -58,7 +58,7 @@ def _geometric_mean(ratios: np.ndarray) -> float:
 def _tuned(design: jl.Lattice | jl.Subsample) -> np.ndarray:
     """The true errors and the least losses, of shape (2, alphas, losses, functions)."""
     x = np.random.default_rng(0).random((2048, design.dim))
-    functions = tuning_functions.periodic().values()
+    functions = periodic().values()
     results = []
     for alpha, loss, f in itertools.product(ALPHAS, LOSSES, functions):
         values = f(design.points())
@@ -70,7 +70,7 @@ def _tuned(design: jl.Lattice | jl.Subsample) -> np.ndarray:
 
 
 def losses() -> None:
-    start = _flat(2, tuning_functions.DIM)
+    start = _flat(2, DIM)
     designs = {
         "1021, full lattice": jl.cbc(start, 1021),
         "180 of 4099": jl.subsample(jax.random.key(0), jl.cbc(start, 4099), 180),
@@ -97,12 +97,11 @@ def losses() -> None:
 
 
 def box() -> None:
-    dim = tuning_functions.BOX_DIM
-    domain = jl.Box(-np.ones(dim), np.ones(dim))
-    plan, basis, start = jl.plan(domain, 256), jl.basis(domain, 1000), _flat(3, dim)
-    x = np.random.default_rng(0).uniform(-1, 1, (4096, dim))
+    domain = jl.Box(-np.ones(BOX_DIM), np.ones(BOX_DIM))
+    plan, basis, start = jl.plan(domain, 256), jl.basis(domain, 1000), _flat(3, BOX_DIM)
+    x = np.random.default_rng(0).uniform(-1, 1, (4096, BOX_DIM))
     rows = []
-    for name, f in tuning_functions.on_box().items():
+    for name, f in on_box().items():
         values = f(plan.points())
         tuned = jl.tune_weights(start, plan, values, basis=basis).space
         bases = basis.weighted(start), basis.weighted(tuned)

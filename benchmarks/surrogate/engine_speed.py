@@ -1,6 +1,6 @@
 """The cost of many fits on one basis, and their accuracy in float32.
 
-Run ``python -m benchmarks.engine_speed``.
+Run ``python -m benchmarks.surrogate.engine_speed``.
 """
 
 import argparse

@@ -10,8 +10,9 @@ import numpy as np
 import scipy.fft
 
 import jaxlat as jl
-from benchmarks import baselines, problems
+from benchmarks.lattice import baselines
 from benchmarks.measure import Work
+from benchmarks.paper import problems
 
 
 def least_squares(who: str, exponent: int) -> Work:

@@ -1,4 +1,4 @@
-"""The figures and the table of rates for `paper`."""
+"""The figures and the table that `benchmarks.paper.rates` makes."""
 
 from pathlib import Path
 from typing import Any

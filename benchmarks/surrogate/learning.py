@@ -1,6 +1,6 @@
 """Print the accuracy and the speed of learning: refits, unlike functions, and `fit` itself.
 
-python -m benchmarks.learning [refit] [unlike] [single] [speed] [gradients]
+python -m benchmarks.surrogate.learning [refit] [unlike] [single] [speed] [gradients]
 
 The variable JAXLAT_BASELINE may name a checkout of another release, to be measured beside this one.
 """
@@ -17,11 +17,11 @@ import jax
 import numpy as np
 
 import jaxlat as jl
-from benchmarks import families
-from benchmarks.families import BOX, BUDGET, FAMILIES, directions, errors
 from benchmarks.measure import hardware, markdown, timed
+from benchmarks.surrogate import families
+from benchmarks.surrogate.families import BOX, BUDGET, FAMILIES, directions, errors
 
-HERE = Path(__file__).parents[1]
+HERE = Path(__file__).parents[2]
 FOLDERS = [HERE, *filter(None, [os.environ.get("JAXLAT_BASELINE")])]
 FUNCTIONS = 5  # in each family
 

@@ -1,6 +1,6 @@
 """Families of unlike functions, and timed calls of `fit` that any release of jaxlat can run.
 
-`benchmarks.learning` runs this file in fresh processes, in this checkout and in a baseline.
+The benchmark `learning` runs this file in fresh processes, in this checkout and in a baseline.
 """
 
 import json

@@ -1,6 +1,6 @@
 """Repeat the paper's experiments, and print the fitted rates beside the paper's.
 
-    python -m benchmarks.paper [--cases WORD ...] [--results FILE] [--figures FOLDER]
+    python -m benchmarks.paper.rates [--cases WORD ...] [--results FILE] [--figures FOLDER]
 
 Each finished size is appended to the results file, so a rerun goes on where it stopped.
 """
@@ -17,8 +17,9 @@ import jax
 import numpy as np
 
 import jaxlat as jl
-from benchmarks import baselines, paper_report, problems
+from benchmarks.lattice import baselines
 from benchmarks.measure import cg_iterations, timed
+from benchmarks.paper import problems, report
 
 EXPONENTS = {
     "kink d=2": range(13, 23),
@@ -27,7 +28,7 @@ EXPONENTS = {
     "reciprocal q=6 alpha=2": range(7, 21),
     "reciprocal q=2.5 alpha=2": range(11, 21),
 }
-TIMED_CASE = paper_report.TIMED_CASE
+TIMED_CASE = report.TIMED_CASE
 
 
 def _iterations(space: jl.Korobov, design: jl.Subsample, freqs: jl.Frequencies, y: Any) -> Any:
@@ -102,7 +103,7 @@ def recorded(
     sizes: Mapping[str, Iterable[int]],
     field: str,
     options: argparse.Namespace,
-) -> paper_report.Rows:
+) -> report.Rows:
     """The rows of the results file, after running what it lacks. `field` holds a row's size."""
     options.results.parent.mkdir(parents=True, exist_ok=True)
     options.results.touch()
@@ -124,7 +125,7 @@ def recorded(
 
 def main() -> None:
     options = parsed_options(__doc__, "paper.jsonl")
-    paper_report.report(recorded(experiment, EXPONENTS, "exponent", options), options.figures)
+    report.report(recorded(experiment, EXPONENTS, "exponent", options), options.figures)
 
 
 if __name__ == "__main__":

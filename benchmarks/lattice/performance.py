@@ -1,6 +1,6 @@
 """Print jaxlat's speed and memory beside baselines and peers, all measured in this run.
 
-python -m benchmarks.performance [words that select rows]
+python -m benchmarks.lattice.performance [words that select rows]
 """
 
 import functools
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jaxlat as jl
-from benchmarks import contenders as work
+from benchmarks.lattice import contenders as work
 from benchmarks.measure import Work, cg_iterations, hardware, markdown, measure
 
 

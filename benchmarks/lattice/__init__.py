@@ -1,0 +1,1 @@
+"""The speed and the memory of the methods on lattices, beside baselines."""

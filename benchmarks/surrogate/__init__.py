@@ -1,0 +1,1 @@
+"""The cost of fitting surrogates, and their accuracy in batches and on growing plans."""

@@ -1,0 +1,1 @@
+"""The gains and the cost of tuning weights."""

@@ -5,9 +5,12 @@ from typing import Any
 
 
 def progress_bar(description: str, **options: Any) -> Any:
-    """A tqdm bar that shows after a second, and only on a terminal or in a notebook."""
+    """Return a tqdm bar that shows after a second, and only on a terminal or in a notebook."""
     from tqdm import tqdm
 
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    hidden = {} if watched else {"disable": True}  # or else TQDM_DISABLE decides
-    return tqdm(desc=description, delay=1, leave=False, **hidden, **options)
+    in_notebook = "ipykernel" in sys.modules
+    on_terminal = sys.stderr is not None and sys.stderr.isatty()
+    # Otherwise `disable` stays unset, so that the variable TQDM_DISABLE can decide.
+    if not (in_notebook or on_terminal):
+        options["disable"] = True
+    return tqdm(desc=description, delay=1, leave=False, **options)

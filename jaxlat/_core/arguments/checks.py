@@ -6,6 +6,7 @@ import operator
 import os
 import sys
 import warnings
+from pathlib import Path
 from types import UnionType
 from typing import Any
 
@@ -18,21 +19,30 @@ from jaxlat._core.arguments.samples import as_numbers
 from jaxlat._core.backend import AnyArray
 from jaxlat._core.tracing.modes import default_float, is_concrete, to_device
 
-MAX_POINTS = 2**31 - 1
+MAX_POINTS = 2**31 - 1  # so that the index of a point fits int32
 MAX_DIM = 100_000
 MAX_FREQUENCIES = 2**24
 
+BATCH_HINT = (
+    "If f is written for one point, pass jax.vmap(f) or lambda x: np.stack([f(p) for p in x])"
+)
+
+# The folder of the whole package: this file is _core/arguments/checks.py inside it.
+_PACKAGE_FOLDER = str(Path(__file__).parents[2]) + os.sep
+
 
 def warn(message: str) -> None:
-    """Warn at the first frame outside the package."""
-    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, RuntimeWarning, stacklevel=level)
+    """Issue a RuntimeWarning that points at the first frame outside the package."""
+    frame = sys._getframe()
+    stacklevel = 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+        frame = frame.f_back
+        stacklevel += 1
+    warnings.warn(message, RuntimeWarning, stacklevel=stacklevel)
 
 
 def require_type(value: object, kind: type | UnionType, name: str, expected: str) -> None:
+    """Raise unless `value` is an instance of `kind`, which the message calls `expected`."""
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be {expected}, not {type(value).__name__}")
 
@@ -43,17 +53,22 @@ def require_function(f: object) -> None:
 
 
 def fetched(value: Any) -> Any:
-    """`value` with its JAX arrays read explicitly, as a transfer guard requires.
+    """Return `value` with its JAX arrays copied to the host explicitly, as a transfer guard asks.
 
     Other objects stay as they are: ``jax.device_get`` would strip the mask of a masked array.
     """
-    if type(value) in (list, tuple) and not set(map(type, value)) <= {int, float}:
+    if type(value) in (list, tuple):
+        holds_only_numbers = set(map(type, value)) <= {int, float}
+        if holds_only_numbers:
+            return value
         return type(value)(map(fetched, value))
-    return jax.device_get(value) if isinstance(value, Array) and is_concrete(value) else value
+    if isinstance(value, Array) and is_concrete(value):
+        return jax.device_get(value)
+    return value
 
 
 def as_count(value: Any, name: str, least: int = 1, most: int | None = None) -> int:
-    """A Python integer in a range."""
+    """Convert to a Python integer from `least` to `most`. A whole float, such as 1e4, counts."""
     if not is_concrete(value):
         raise TypeError(f"{name} fixes a shape and cannot be traced: pass a Python integer")
     value = fetched(value)
@@ -73,7 +88,7 @@ def as_count(value: Any, name: str, least: int = 1, most: int | None = None) -> 
 
 
 def as_number(value: Any, name: str) -> float:
-    """A finite Python float."""
+    """Convert a real number, or an array of shape (), to a finite Python float."""
     if not is_concrete(value):
         raise TypeError(f"{name} cannot be traced: pass a Python number, or call outside jit")
     value = fetched(value)
@@ -86,29 +101,36 @@ def as_number(value: Any, name: str) -> float:
 
 
 def as_host_array(value: object, name: str) -> np.ndarray:
-    """A NumPy array of numbers, with NaN for missing entries."""
+    """Convert to a NumPy array of numbers, with NaN for missing entries."""
     if value is None:
         raise TypeError(f"{name} must be an array of numbers, not None")
     return as_numbers(fetched(value), name)
 
 
 def as_inexact(value: object, name: str) -> Array:
-    """A real or complex array of at least 32-bit floats."""
+    """Convert to a real or complex JAX array of at least 32-bit floats."""
+    array: AnyArray
     if isinstance(value, Array) or not is_concrete(value):
-        array: Any = jnp.asarray(value)
+        array = jnp.asarray(value)
     else:
         array = as_host_array(value, name)
+
     if not jnp.issubdtype(array.dtype, jnp.inexact):
         array = array.astype(default_float())
-    elif array.dtype.itemsize < 4:
+    elif array.dtype.itemsize < np.dtype(np.float32).itemsize:
         array = array.astype(np.float32)
+
     if isinstance(array, np.ndarray):
+        device_dtype = jax.dtypes.canonicalize_dtype(array.dtype)
         with np.errstate(over="ignore"):
-            return to_device(array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False))
-    return array.astype(array.dtype) if array.weak_type else array
+            return to_device(array.astype(device_dtype, copy=False))
+    if array.weak_type:  # a weak type would compile a second program for the same dtype
+        return array.astype(array.dtype)
+    return array
 
 
 def as_real(value: object, name: str) -> Array:
+    """Convert to a real JAX array of at least 32-bit floats."""
     array = as_inexact(value, name)
     if jnp.iscomplexobj(array):
         raise TypeError(f"{name} must be real, not complex")
@@ -116,21 +138,22 @@ def as_real(value: object, name: str) -> Array:
 
 
 def as_non_negative(value: object, name: str) -> Array:
+    """Convert as `as_real` does, and raise if a concrete entry is negative or not finite."""
     array = as_real(value, name)
     if is_concrete(array):
         host = jax.device_get(array)
         wrong = ~(np.isfinite(host) & (host >= 0))
         if wrong.any():
-            place = f"{name}{np.argwhere(wrong)[0].tolist()}" if host.ndim else "it"
+            entry = f"{name}{np.argwhere(wrong)[0].tolist()}" if host.ndim else "it"
             raise ValueError(
                 f"{name} must be finite in {host.dtype} and not negative, "
-                f"but {place} is {host[wrong][0]}"
+                f"but {entry} is {host[wrong][0]}"
             )
     return array
 
 
 def as_integers(value: object, name: str) -> AnyArray:
-    """A traced integer array as it is, or else an exact NumPy array of integers."""
+    """Convert to an exact NumPy array of integers. A traced integer array stays as it is."""
     if not is_concrete(value):
         traced = jnp.asarray(value)
         if not jnp.issubdtype(traced.dtype, jnp.integer):
@@ -143,7 +166,8 @@ def as_integers(value: object, name: str) -> AnyArray:
         return array if array.dtype == np.uint64 else array.astype(np.int64)
     if array.dtype.kind != "f":
         raise TypeError(f"{name} must hold integers, not {array.dtype}")
-    exact = (array == np.round(array)) & (np.abs(array) <= 2 / np.finfo(array.dtype).eps)
+    largest_exact = 2 / np.finfo(array.dtype).eps  # floats beyond this skip integers
+    exact = (array == np.round(array)) & (np.abs(array) <= largest_exact)
     if not exact.all():
         raise ValueError(
             f"{name} must hold integers, but has {array[~exact][0]}: pass an integer array"
@@ -151,7 +175,7 @@ def as_integers(value: object, name: str) -> AnyArray:
     return array.astype(np.int64)
 
 
-def require_last_axis(array: Array | np.ndarray, dim: int, name: str) -> None:
+def require_last_axis(array: AnyArray, dim: int, name: str) -> None:
     if array.ndim == 0 or array.shape[-1] != dim:
         raise ValueError(
             f"{name} must have shape (..., {dim}), with the coordinates on its last axis, "
@@ -160,12 +184,14 @@ def require_last_axis(array: Array | np.ndarray, dim: int, name: str) -> None:
 
 
 def as_points(x: object, dim: int, name: str = "x") -> Array:
+    """Convert to a real array of shape (..., dim)."""
     points = as_real(x, name)
     require_last_axis(points, dim, name)
     return points
 
 
 def as_rows(value: object, count: int, name: str, row: str) -> Array:
+    """Convert to a non-empty array of shape (count, ...). `row` says what one row stands for."""
     array = as_inexact(value, name)
     if array.ndim == 0 or array.shape[0] != count:
         raise ValueError(
@@ -178,12 +204,14 @@ def as_rows(value: object, count: int, name: str, row: str) -> Array:
 
 
 def require_same_dim(**objects: Any) -> None:
+    """Raise unless the objects have the same `dim`. The message calls them by their keywords."""
     if len({item.dim for item in objects.values()}) > 1:
         sizes = " and ".join(f"{name} has {item.dim}" for name, item in objects.items())
         raise ValueError(f"the dimensions differ: {sizes}. Build them with the same dimension")
 
 
 def require_finite(values: Array, name: str = "values") -> None:
+    """Raise if concrete samples hold a NaN or an infinity."""
     count = np.count_nonzero(~np.isfinite(jax.device_get(values)))
     if count:
         raise ValueError(
@@ -193,18 +221,15 @@ def require_finite(values: Array, name: str = "values") -> None:
 
 
 def require_batch_result(shape: tuple[int, ...], count: int) -> None:
+    """Raise unless `shape`, of what the user's function returned, has a row for each point."""
     if not shape or shape[0] != count:
         raise batch_shape_error(shape, count)
 
 
 def batch_shape_error(shape: tuple[int, ...], count: int) -> ValueError:
+    """Build the error for a function that returned `shape` when it was given `count` points."""
     transposed = "If f returns (outputs, m), transpose its result. " if count in shape[1:] else ""
     return ValueError(
         f"f must map a batch of points of shape (m, d) to values of shape (m, ...), but gave "
         f"shape {shape} for m = {count}. {transposed}{BATCH_HINT}"
     )
-
-
-BATCH_HINT = (
-    "If f is written for one point, pass jax.vmap(f) or lambda x: np.stack([f(p) for p in x])"
-)

@@ -23,6 +23,7 @@ else:
     class _TableType(type):
         def __instancecheck__(cls, value: object) -> bool:
             # Arrays of plain numbers are left out, or every shape beside a Table would pass.
+            # The letters are NumPy's codes for integers, floats and complex numbers.
             if isinstance(value, Array | np.ndarray):
                 return getattr(value.dtype, "char", "?") not in "bhilBHILefdFD"
             return hasattr(value, "__array__")

@@ -1,7 +1,7 @@
 """What a solve reports, and conjugate gradients with an honest status."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,14 @@ from jaxlat._core.tracing.pytree import Pytree
 
 Operator = Callable[[Array], Array]
 
+# The default tolerance is this power of the machine epsilon: two thirds of the digits.
+_DEFAULT_TOLERANCE_POWER = 2 / 3
+# Rounding excuses a residual only up to this power of it: a quarter of the digits must be right.
+_MAX_ROUNDING_POWER = 0.25
+# The rows of a `status`.
+_FAILED_ROW = 0
+_RESIDUAL_ROW = 1
+
 
 class SolveInfo(Pytree):
     """Whether a solve `converged`, and its relative `residual`; the worst over the functions."""
@@ -28,22 +36,31 @@ class SolveInfo(Pytree):
 
 
 def status(converged: Array, residual: Array) -> Array:
-    """Both figures of each column in an array of shape (2, columns), where larger is worse."""
+    """Stack whether each column's solve has failed (0 or 1) on its relative residual.
+
+    The result has shape (2, columns), so it passes through the same maps over columns as the
+    solutions do. In both rows, larger is worse.
+    """
     residual = lax.stop_gradient(residual)
-    return jnp.stack(jnp.broadcast_arrays((~converged).astype(residual.dtype), residual))
+    failed = (~converged).astype(residual.dtype)
+    return jnp.stack(jnp.broadcast_arrays(failed, residual))
 
 
 def summarise(statuses: Array) -> SolveInfo:
-    residual = jnp.where(jnp.isnan(statuses[1]), jnp.inf, statuses[1]).max()
-    return SolveInfo((statuses[0].max() == 0) & jnp.isfinite(residual), residual)
+    """Reduce a `status` to that of its worst column. A NaN residual counts as infinite."""
+    is_nan = jnp.isnan(statuses[_RESIDUAL_ROW])
+    residual = jnp.where(is_nan, jnp.inf, statuses[_RESIDUAL_ROW]).max()
+    none_failed = statuses[_FAILED_ROW].max() == 0
+    return SolveInfo(none_failed & jnp.isfinite(residual), residual)
 
 
 def has_failed(info: SolveInfo) -> bool:
-    """Whether a solve is known to have failed; under tracing only ``info`` can tell."""
+    """Tell whether a solve is known to have failed. Under tracing, only `info` itself can tell."""
     return is_concrete(info) and not jax.device_get(info.converged)
 
 
 def warn_unconverged(info: SolveInfo, solver: str, mend: str) -> None:
+    """Warn that `solver` did not converge. `mend` tells the user what to do about it."""
     residual = float(jax.device_get(info.residual))
     warn(f"{solver} did not converge: its relative residual is {residual:.1e}. {mend}")
 
@@ -51,54 +68,86 @@ def warn_unconverged(info: SolveInfo, solver: str, mend: str) -> None:
 def stopping_rule(
     tol: object, maxiter: Any, dtype: DTypeLike, default_maxiter: int
 ) -> tuple[Array, Any]:
-    """Both as arrays, so that new values compile nothing."""
-    tol = as_non_negative(epsilon(dtype) ** (2 / 3) if tol is None else tol, "tol")
+    """Check `tol` and `maxiter`, and return both as arrays, so that new values compile nothing."""
+    if tol is None:
+        tol = epsilon(dtype) ** _DEFAULT_TOLERANCE_POWER
+    tol = as_non_negative(tol, "tol")
     if tol.ndim:
         raise ValueError(f"tol must be one number, but has shape {tol.shape}")
     if is_concrete(maxiter):
         maxiter = default_maxiter if maxiter is None else as_count(maxiter, "maxiter", least=0)
-        maxiter = to_device(np.int32(min(maxiter, 2**31 - 1)))
+        maxiter = to_device(np.int32(min(maxiter, np.iinfo(np.int32).max)))
     return tol, maxiter
 
 
 def norm(x: Array) -> Array:
+    """Return the Euclidean norm of all the entries of a real or complex array."""
     return jnp.sqrt(jnp.sum(jnp.real(x * jnp.conj(x))))
 
 
 def probe_vector(size: int) -> Array:
-    """A fixed vector without structure, on which to try an operator."""
+    """Return the chirp cos(k^1.5): a fixed vector without structure, to try an operator on."""
     return jnp.cos(jnp.arange(size, dtype=np.float32) ** 1.5)
 
 
 def within_tolerance(residual: Array, tol: Array | float, rounding: Array | float) -> Array:
-    """Whether a relative residual meets `tol`, allowing for `rounding` while that is small."""
-    return residual <= 2 * tol + jnp.minimum(rounding, epsilon(residual.dtype) ** 0.25)
+    """Tell whether a relative residual meets `tol`, allowing for `rounding` while that is small.
+
+    The tolerance is doubled, as a solver stops on a recurrence that drifts from the true residual.
+    """
+    most_rounding = epsilon(residual.dtype) ** _MAX_ROUNDING_POWER
+    return residual <= 2 * tol + jnp.minimum(rounding, most_rounding)
+
+
+class _CgState(NamedTuple):
+    """The state of `conjugate_gradients`, in the notation of its docstring."""
+
+    iterations: Array
+    x: Array
+    residual: Array  # r
+    direction: Array  # p
+    scaled_image: Array  # A p / <p, A p>
+
+
+def _inner(u: Array, v: Array) -> Array:
+    return jnp.sum(jnp.real(jnp.conj(u) * v))
 
 
 def conjugate_gradients(
     matvec: Operator, b: Array, tol: Array, maxiter: Array, preconditioner: Operator | None
 ) -> Array:
-    """CG from zero. Each operator stands in the program once, and so is compiled once."""
+    """Solve A x = b by flexible conjugate gradients (Notay, 2000), starting from x = 0.
 
-    def inner(u: Array, v: Array) -> Array:
-        return jnp.sum(jnp.real(jnp.conj(u) * v))
+    With the preconditioner M and the residual r = b - A x, each step is
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, x, residual, direction, dual = state
-        preconditioned = residual if preconditioner is None else preconditioner(residual)
-        # Explicit conjugation (Notay, 2000) tolerates a preconditioner in lower precision.
-        direction = preconditioned - inner(preconditioned, dual) * direction
+        p <- M r - (<M r, A p> / <p, A p>) p,
+        x <- x + (<p, r> / <p, A p>) p,
+
+    until ||r|| <= tol ||b||. Conjugating each direction explicitly against the last tolerates a
+    preconditioner in lower precision. A and M each stand in the program once, and so are compiled
+    once.
+    """
+    squared_goal = tol**2 * _inner(b, b)
+
+    def step(state: _CgState) -> _CgState:
+        preconditioned = state.residual
+        if preconditioner is not None:
+            preconditioned = preconditioner(state.residual)
+        direction = preconditioned - _inner(preconditioned, state.scaled_image) * state.direction
         image = matvec(direction)
-        curvature = inner(direction, image)
-        length = inner(direction, residual) / curvature
-        x, residual = x + length * direction, residual - length * image
-        return count + 1, x, residual, direction, image / curvature
+        curvature = _inner(direction, image)
+        step_length = _inner(direction, state.residual) / curvature
+        x = state.x + step_length * direction
+        residual = state.residual - step_length * image
+        return _CgState(state.iterations + 1, x, residual, direction, image / curvature)
 
-    def running(state: tuple[Array, ...]) -> Array:
-        return (inner(state[2], state[2]) > goal) & (state[0] < maxiter)
+    def is_running(state: _CgState) -> Array:
+        above_goal = _inner(state.residual, state.residual) > squared_goal
+        return above_goal & (state.iterations < maxiter)
 
-    goal, zero = tol**2 * inner(b, b), jnp.zeros_like(b)
-    return loops.while_loop(running, step, (jnp.int32(0), zero, b, zero, zero))[1]
+    zero = jnp.zeros_like(b)
+    start = _CgState(jnp.int32(0), x=zero, residual=b, direction=zero, scaled_image=zero)
+    return loops.while_loop(is_running, step, start).x
 
 
 def checked_cg(
@@ -108,7 +157,7 @@ def checked_cg(
     rounding: Array | float,
     preconditioner: Operator | None = None,
 ) -> tuple[Array, Array]:
-    """The solution of a Hermitian system by CG, and its `status`, from the true residual.
+    """Solve a Hermitian system by CG. Return x, and its `status` from the true residual.
 
     `rounding` times the norm of x is the error in computing ``matvec(x)``, below which no residual
     can be asked for. A failed solve gives its last iterate. Derivatives are implicit: each is one
@@ -121,24 +170,27 @@ def checked_cg(
 
     @jax.jit  # so that both directions share one trace
     def solve(right: Array) -> tuple[Array, tuple[Array, Array]]:
+        """Return the solution or NaN if it failed; and beside that the last iterate and status."""
         # CG squares its vectors, and tangents and cotangents come in any size.
         scale = magnitude(right)
         right = right / scale
         x = conjugate_gradients(matvec, right, tol, maxiter, preconditioner)
-        size = norm(right)
-        residual = safe_divide(norm(right - matvec(x)), size)
+        right_norm = norm(right)
+        residual = safe_divide(norm(right - matvec(x)), right_norm)
         # CG answers a NaN right-hand side with zeros, and so a NaN matrix too.
         solution = jnp.where(jnp.isfinite(residual), x * scale, jnp.nan)
-        converged = within_tolerance(residual, tol, safe_divide(norm(rounding * x), size))
+        relative_rounding = safe_divide(norm(rounding * x), right_norm)
+        converged = within_tolerance(residual, tol, relative_rounding)
         converged &= jnp.isfinite(solution).all()
-        return jnp.where(converged, solution, jnp.nan), (solution, status(converged, residual))
+        checked = jnp.where(converged, solution, jnp.nan)
+        return checked, (solution, status(converged, residual))
 
     def solve_transposed(_: Operator, right: Array) -> tuple[Array, tuple[Array, Array]]:
         checked, extras = solve(jnp.conj(right))
         return jnp.conj(checked), extras
 
     with numerical_settings():
-        checked, (solution, figures) = lax.custom_linear_solve(
+        checked, (solution, solve_status) = lax.custom_linear_solve(
             matvec,
             b,
             lambda _, right: solve(right),
@@ -146,4 +198,4 @@ def checked_cg(
             symmetric=not jnp.iscomplexobj(b),
             has_aux=True,
         )
-    return with_fallback(checked, solution), figures
+    return with_fallback(checked, solution), solve_status

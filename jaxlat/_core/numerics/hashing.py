@@ -6,40 +6,59 @@ from typing import Any
 import jax
 import numpy as np
 
+# The three odd constants of SplitMix64 (Steele, Lea and Flood, 2014), and its last shift.
+_MULTIPLIERS = (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
+_SHIFT = np.uint64(31)
+_KEY_BITS = 64
+# An `Index` has at least 2^2 buckets for each key, so that few keys share one.
+_SPARE_BUCKET_BITS = 2
+
 
 def hash_integers(integers: np.ndarray) -> np.ndarray:
-    """A 64-bit hash that takes 0 to 0. A sum of these is a key that only equal sets share."""
+    """Hash each integer to 64 bits, and 0 to 0.
+
+    The sum of the hashes of a set is a key that, but for a chance of 2^-64, only equal sets share.
+    """
     bits = integers.astype(np.uint64)
-    for multiplier in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+    for multiplier in _MULTIPLIERS:
         bits *= np.uint64(multiplier)
-        bits ^= bits >> np.uint64(31)
+        bits ^= bits >> _SHIFT
     return bits.view(np.int64)
 
 
 class Index:
-    """The places of distinct hashed keys. Their top bits name a bucket, so no search is needed."""
+    """A hash table from distinct hashed keys to their indices, for whole arrays of keys at once.
+
+    The top bits of a key name its bucket, so sorting the keys lays the buckets out in order.
+    """
 
     def __init__(self, keys: np.ndarray) -> None:
-        self.shift = np.uint64(62 - len(keys).bit_length())
+        bucket_bits = len(keys).bit_length() + _SPARE_BUCKET_BITS
+        self._shift = np.uint64(_KEY_BITS - bucket_bits)
         order = np.argsort(keys.view(np.uint64))
-        self.keys, self.places = np.append(keys[order], 0), np.append(order, -1)
-        sizes = np.bincount(self._buckets(keys), minlength=4 << len(keys).bit_length())
-        self.starts = np.append(0, np.cumsum(sizes))
+        # Empty buckets at the end start past the last key, so one more slot stands there.
+        self._keys = np.append(keys[order], 0)
+        self._indices = np.append(order, -1)
+        bucket_sizes = np.bincount(self._buckets(keys), minlength=2**bucket_bits)
+        self._bucket_starts = np.append(0, np.cumsum(bucket_sizes))
 
     def _buckets(self, keys: np.ndarray) -> np.ndarray:
-        return (keys.view(np.uint64) >> self.shift).view(np.int64)
+        return (keys.view(np.uint64) >> self._shift).view(np.int64)
 
     def find(self, keys: np.ndarray) -> np.ndarray:
-        """The place of each key, or -1."""
+        """Return the index of each key among those of the table, or -1 if it is not there."""
         buckets = self._buckets(keys)
-        tried, ends = self.starts[buckets], self.starts[buckets + 1]
-        found = np.where(self.keys[tried] == keys, self.places[tried], -1)
-        pending = np.flatnonzero((found < 0) & (tried + 1 < ends))
+        slots = self._bucket_starts[buckets]
+        ends = self._bucket_starts[buckets + 1]
+        found = np.where(self._keys[slots] == keys, self._indices[slots], -1)
+
+        # The keys that were not first in their bucket walk on through it.
+        pending = np.flatnonzero((found < 0) & (slots + 1 < ends))
         while len(pending):
-            tried[pending] += 1
-            hit = self.keys[tried[pending]] == keys[pending]
-            found[pending[hit]] = self.places[tried[pending[hit]]]
-            pending = pending[~hit & (tried[pending] + 1 < ends[pending])]
+            slots[pending] += 1
+            hit = self._keys[slots[pending]] == keys[pending]
+            found[pending[hit]] = self._indices[slots[pending[hit]]]
+            pending = pending[~hit & (slots[pending] + 1 < ends[pending])]
         return found
 
 
@@ -54,7 +73,8 @@ class Frozen:
         digest = hashlib.blake2b(str(structure).encode(), digest_size=16)
         for array in map(np.asarray, leaves):
             digest.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
-        self.value, self._digest = value, digest.digest()
+        self.value = value
+        self._digest = digest.digest()
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Frozen) and self._digest == other._digest

@@ -17,14 +17,18 @@ from jaxtyping import PyTree
 
 from jaxlat._core.tracing import loops
 from jaxlat._core.tracing.modes import numerical_settings
+from jaxlat._core.tracing.sharding import replace_at
 
-# Of the number of calls that share their costly arguments, and of flat arguments.
+# A function ``(copies, *arrays) -> arrays``. The static `copies` is the number of members of a
+# batch that share the costly arguments.
 Flat = Callable[..., Sequence[Array]]
 
 
 class _Call(NamedTuple):
+    """The static parameter of the primitive. `shared_call` explains the fields."""
+
     function: Flat
-    costly: tuple[bool, ...]
+    costly: tuple[bool, ...]  # a flag for each flat argument
     at_once: int
     columnwise: bool = False
 
@@ -36,26 +40,29 @@ def shared_call(
     at_once: int,
     columnwise: bool = False,
 ) -> PyTree:
-    """``function(copies, costly, cheap)``, where it closes over no traced value.
+    """Compute ``function(copies, costly, cheap)``, with the rules below for ``vmap``.
 
     A batch of `cheap` alone is vectorised, and `copies` is its size. A batch of `costly` runs
     `at_once` members at a time, unless only masks are batched and turn out to be all alike.
-    A function is `columnwise` if it treats each place on the last axis of `costly`, one array, and
+
+    A function is `columnwise` if it treats each index on the last axis of `costly`, one array, and
     of its results alone. Members then join that axis, which is quicker than an axis of their own.
+
+    The function must close over no traced value.
     """
     leaves, structure = jax.tree.flatten((costly, cheap))
-    results = []
+    result_structures = []  # filled when the function is traced
 
     def flat(copies: int, *arguments: Array) -> list[Array]:
         with numerical_settings():
             result = function(copies, *jax.tree.unflatten(structure, arguments))
-        results.append(jax.tree.structure(result))
+        result_structures.append(jax.tree.structure(result))
         return jax.tree.leaves(result)
 
-    count = len(jax.tree.leaves(costly))
-    flags = (True,) * count + (False,) * (len(leaves) - count)
-    outputs = _bind(flat, flags, at_once, [jnp.asarray(leaf) for leaf in leaves], columnwise)
-    return jax.tree.unflatten(results[0], outputs)
+    costly_count = len(jax.tree.leaves(costly))
+    is_costly = [i < costly_count for i in range(len(leaves))]
+    outputs = _bind(flat, is_costly, at_once, [jnp.asarray(leaf) for leaf in leaves], columnwise)
+    return jax.tree.unflatten(result_structures[0], outputs)
 
 
 def _bind(
@@ -65,6 +72,7 @@ def _bind(
     arguments: Sequence[Array],
     columnwise: bool = False,
 ) -> Sequence[Array]:
+    """Apply the primitive to a flat function and its arguments."""
     # Under jit the function is traced once for its shapes, its rules and its lowering.
     jitted = jax.jit(function, static_argnums=0)
     return _primitive.bind(*arguments, call=_Call(jitted, tuple(costly), at_once, columnwise))
@@ -74,36 +82,37 @@ def _run(*arguments: Array, call: _Call) -> Sequence[Array]:
     return call.function(1, *arguments)
 
 
-def _shapes(*avals: Any, call: _Call) -> Any:
+def _abstract_eval(*avals: Any, call: _Call) -> Any:
     return jax.make_jaxpr(call.function, static_argnums=0)(1, *avals).out_avals
 
 
-def _with(arguments: Sequence[Any], places: Sequence[int], others: Sequence[Any]) -> list[Any]:
-    changed = dict(enumerate(arguments)) | dict(zip(places, others, strict=True))
-    return list(changed.values())
-
-
-def _derivative(primals: Sequence[Array], tangents: Sequence[Any], *, call: _Call) -> Any:
+def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, call: _Call) -> Any:
+    """Differentiate forwards. The tangents come from a second shared call, of the linearisation."""
     moving = [i for i, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
     outputs = _primitive.bind(*primals, call=call)
     inexact = [i for i, output in enumerate(outputs) if jnp.issubdtype(output.dtype, jnp.inexact)]
 
     def linear(copies: int, *arguments: Array) -> list[Array]:
-        point, direction = arguments[: len(primals)], arguments[len(primals) :]
+        point = arguments[: len(primals)]
+        direction = arguments[len(primals) :]
 
         def function(*moved: Array) -> list[Array]:
-            results = call.function(copies, *_with(point, moving, moved))
+            results = call.function(copies, *replace_at(point, moving, moved))
             return [results[i] for i in inexact]
 
-        return jax.jvp(function, tuple(point[i] for i in moving), direction)[1]
+        _, derivatives = jax.jvp(function, tuple(point[i] for i in moving), direction)
+        return derivatives
 
-    costly = [*call.costly, *(call.costly[i] for i in moving)]
-    slopes = _bind(linear, costly, call.at_once, [*primals, *(tangents[i] for i in moving)])
+    # A tangent is as costly as its primal.
+    costly = list(call.costly) + [call.costly[i] for i in moving]
+    inputs = list(primals) + [tangents[i] for i in moving]
+    output_tangents = _bind(linear, costly, call.at_once, inputs)
     zeros = [ad.Zero(jax.typeof(output).to_tangent_aval()) for output in outputs]
-    return outputs, _with(zeros, inexact, slopes)
+    return outputs, replace_at(zeros, inexact, output_tangents)
 
 
 def _transpose(cotangents: Sequence[Any], *arguments: Any, call: _Call) -> list[Array | None]:
+    """Transpose a call that is linear in its undefined arguments, as another shared call."""
     linear = [i for i, argument in enumerate(arguments) if ad.is_undefined_primal(argument)]
     known = [i for i in range(len(arguments)) if i not in linear]
     given = [i for i, cotangent in enumerate(cotangents) if type(cotangent) is not ad.Zero]
@@ -111,29 +120,41 @@ def _transpose(cotangents: Sequence[Any], *arguments: Any, call: _Call) -> list[
     blank: list[Any] = [None] * len(arguments)
 
     def transposed(copies: int, *inputs: Array) -> list[Array]:
-        point = _with(blank, known, inputs[: len(known)])
+        point = replace_at(blank, known, inputs[: len(known)])
+        given_cotangents = list(inputs[len(known) :])
 
         def function(*direction: Array) -> list[Array]:
-            results = call.function(copies, *_with(point, linear, direction))
+            results = call.function(copies, *replace_at(point, linear, direction))
             return [results[i] for i in given]
 
-        pullback = jax.vjp(function, *map(ad.instantiate_zeros, zeros))[1]
-        return list(pullback(list(inputs[len(known) :])))
+        _, pullback = jax.vjp(function, *map(ad.instantiate_zeros, zeros))
+        return list(pullback(given_cotangents))
 
-    costly = [call.costly[i] for i in known] + [any(call.costly[i] for i in linear)] * len(given)
+    cotangents_are_costly = any(call.costly[i] for i in linear)
+    costly = [call.costly[i] for i in known] + [cotangents_are_costly] * len(given)
     inputs = [arguments[i] for i in known] + [cotangents[i] for i in given]
-    return _with(blank, linear, _bind(transposed, costly, call.at_once, inputs))
+    return replace_at(blank, linear, _bind(transposed, costly, call.at_once, inputs))
 
 
 def _batch(
     _: object, arguments: Sequence[Array], axes: Sequence[int | None], *, call: _Call
 ) -> tuple[Sequence[Array], Sequence[int | None]]:
+    """Batch a call, as another shared call whose function chooses how to run the members.
+
+    | What is batched                          | How the members run                        |
+    |------------------------------------------|--------------------------------------------|
+    | only cheap arguments                     | `together`                                 |
+    | only the costly array, if `columnwise`   | `side_by_side`                             |
+    | of the costly arguments, only masks      | `together` if all are equal, or `in_turn`  |
+    | anything else                            | `in_turn`                                  |
+    """
     batched = [i for i, axis in enumerate(axes) if axis is not None]
     if not batched:
         outputs = _primitive.bind(*arguments, call=call)
         return outputs, [None] * len(outputs)
     arguments = [
-        x if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(arguments, axes, strict=True)
+        argument if axis is None else jnp.moveaxis(argument, axis, 0)
+        for argument, axis in zip(arguments, axes, strict=True)
     ]
     size = len(arguments[batched[0]])
     costly = [i for i in batched if call.costly[i]]
@@ -141,15 +162,17 @@ def _batch(
     group = loops.even_size(size, call.at_once)
 
     def function(copies: int, *inputs: Array) -> Sequence[Array]:
-        def member(count: int, point: Sequence[Array], places: list[int]) -> Flat:
-            return lambda share: call.function(count, *_with(point, places, share))
-
         def together() -> Sequence[Array]:
-            point = _with(inputs, costly, [inputs[i][0] for i in costly])
-            mapped = jax.vmap(member(copies * size, point, cheap), axis_size=size)
-            return mapped([inputs[i] for i in cheap])
+            """Vectorise over the cheap arguments, with the costly ones of the first member."""
+            shared = replace_at(inputs, costly, [inputs[i][0] for i in costly])
+
+            def run_member(own: Sequence[Array]) -> Sequence[Array]:
+                return call.function(copies * size, *replace_at(shared, cheap, own))
+
+            return jax.vmap(run_member, axis_size=size)([inputs[i] for i in cheap])
 
         def side_by_side(members: Array) -> list[Array]:
+            """Run a group of members as the columns of one call."""
             count, *rows, _ = members.shape
             # Without the barrier, XLA would transpose again for each use.
             joined = lax.optimization_barrier(jnp.moveaxis(members, 0, -2))
@@ -157,12 +180,18 @@ def _batch(
             return [jnp.moveaxis(x.reshape(*x.shape[:-1], count, -1), -2, 0) for x in results]
 
         def in_turn() -> Sequence[Array]:
-            one, shares = member(copies, inputs, batched), [inputs[i] for i in batched]
+            """Loop over the members, a group at a time."""
+
+            def run_member(own: Sequence[Array]) -> Sequence[Array]:
+                return call.function(copies, *replace_at(inputs, batched, own))
+
+            batches = [inputs[i] for i in batched]
             if group > 1:
-                return loops.map_chunks(jax.vmap(one), shares, group, axis=0)
+                return loops.map_chunks(jax.vmap(run_member), batches, group, axis=0)
             if size == 1:
-                return [result[None] for result in one([share[0] for share in shares])]
-            return lax.map(jax.checkpoint(one), shares)
+                results = run_member([batch[0] for batch in batches])
+                return [result[None] for result in results]
+            return lax.map(jax.checkpoint(run_member), batches)
 
         if not costly:
             return together()
@@ -173,15 +202,17 @@ def _batch(
         alike = jnp.stack([(inputs[i] == inputs[i][:1]).all() for i in costly]).all()
         return lax.cond(alike, together, in_turn)
 
-    outputs = _bind(function, call.costly, call.at_once // group if costly else 1, arguments)
+    # An outer vmap gets what this one has left of the memory.
+    at_once = call.at_once // group if costly else 1
+    outputs = _bind(function, call.costly, at_once, arguments)
     return outputs, [0] * len(outputs)
 
 
 _primitive = Primitive("jaxlat_shared_call")
 _primitive.multiple_results = True
 _primitive.def_impl(_run)
-_primitive.def_abstract_eval(_shapes)
+_primitive.def_abstract_eval(_abstract_eval)
 mlir.register_lowering(_primitive, mlir.lower_fun(_run, multiple_results=True))
-ad.primitive_jvps[_primitive] = _derivative
+ad.primitive_jvps[_primitive] = _jvp
 ad.primitive_transposes[_primitive] = _transpose
 batching.fancy_primitive_batchers[_primitive] = _batch

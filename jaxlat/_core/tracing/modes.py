@@ -11,15 +11,18 @@ from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
 from jaxlat._core.tracing.pytree import Pytree
-from jaxlat._core.tracing.sharding import call_on_shares
+from jaxlat._core.tracing.sharding import call_on_shards
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Tree = TypeVar("Tree")
 
+# The 64-bit dtype for each of NumPy's kinds of dtype.
+_WIDE_DTYPES = {"f": np.float64, "c": np.complex128, "i": np.int64, "u": np.int64, "b": np.bool_}
+
 
 @contextlib.contextmanager
 def numerical_settings() -> Iterator[None]:
-    """Settings under which the library is traced, whatever the caller's are.
+    """Apply the settings under which the library is traced, whatever the caller's are.
 
     Without the first, float32 matrix products run in bfloat16 on TPU and in TF32 on GPU.
     """
@@ -32,7 +35,10 @@ def numerical_settings() -> Iterator[None]:
 
 
 def compiled(*static_argnames: str, **options: Any) -> Callable[[Function], Function]:
-    """``jax.jit`` under `numerical_settings`."""
+    """Return a decorator like ``jax.jit`` that traces under `numerical_settings`.
+
+    Under ``vmap`` over a sharded axis, the compiled function also keeps each shard on its device.
+    """
 
     def decorate(function: Function) -> Function:
         @functools.wraps(function)
@@ -46,7 +52,7 @@ def compiled(*static_argnames: str, **options: Any) -> Callable[[Function], Func
         def call(*args: object, **kwargs: object) -> PyTree:
             # Beside sharded values, the lattice, weights and tolerances must reach every device.
             with jax.transfer_guard_device_to_device("allow"):
-                return call_on_shares(jitted, args, kwargs)
+                return call_on_shards(jitted, args, kwargs)
 
         return cast(Function, call)
 
@@ -71,7 +77,7 @@ def host_precision() -> Iterator[None]:
 
 
 def _without_mesh() -> contextlib.AbstractContextManager[object]:
-    """A mesh from ``jax.set_mesh`` would override the default device."""
+    """Return a context without the mesh of ``jax.set_mesh``, which overrides the default device."""
     if not jax.sharding.get_abstract_mesh().empty:
         # JAX refuses this inside a shard_map, or a vmap with a named axis.
         with contextlib.suppress(ValueError):
@@ -87,34 +93,38 @@ def _host_device() -> jax.Device:
 
 
 def is_concrete(*trees: PyTree) -> bool:
+    """Tell whether no leaf of these trees is traced."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def is_readable(tree: PyTree) -> bool:
-    """Whether this process can read the values: none is traced, or held by another process."""
+    """Tell whether this process can read the values: none is traced, or held by another process."""
     leaves = jax.tree.leaves(tree)
     return is_concrete(leaves) and all(getattr(x, "is_fully_addressable", True) for x in leaves)
 
 
 def all_finite(*arrays: jax.Array) -> bool:
-    """For concrete arrays, under any transfer guard."""
+    """Tell whether concrete arrays are finite throughout. It works under any transfer guard."""
     return all(np.isfinite(array).all() for array in jax.device_get(arrays))
 
 
 def to_host(tree: Tree, caller: str = "this function") -> Tree:
-    """The same tree with 64-bit NumPy leaves."""
+    """Copy a tree to 64-bit NumPy leaves. The error for a traced tree names `caller`."""
     if not is_concrete(tree):
         raise TypeError(
             f"{caller} runs on the host and was given a traced value: call it outside "
             "jit, vmap and grad, and pass its result in"
         )
-    tree = jax.device_get(tree)
-    wide = {"f": np.float64, "c": np.complex128, "i": np.int64, "u": np.int64, "b": np.bool_}
-    return jax.tree.map(lambda leaf: np.asarray(leaf, wide[np.asarray(leaf).dtype.kind]), tree)
+
+    def widen(leaf: object) -> np.ndarray:
+        kind = np.asarray(leaf).dtype.kind
+        return np.asarray(leaf, _WIDE_DTYPES[kind])
+
+    return jax.tree.map(widen, jax.device_get(tree))
 
 
 def to_device(tree: PyTree) -> PyTree:
-    """The same tree with JAX leaves, narrowed to 32 bits if x64 is off."""
+    """Copy a tree to concrete JAX leaves, which are narrowed to 32 bits if x64 is off."""
     with jax.core.eval_context():
         return jax.device_put(tree)
 
@@ -132,11 +142,11 @@ def epsilon(dtype: DTypeLike) -> float:
 
 
 def as_argument(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A callable in a form that can be passed to a compiled function."""
+    """Wrap a callable as a pytree, so that it can be passed to a compiled function."""
     if isinstance(function, jax.tree_util.Partial | Pytree):
         return function
     try:
         hash(function)
-    except TypeError:
+    except TypeError:  # it becomes part of the compilation key, and a lambda can be hashed
         return jax.tree_util.Partial(lambda *args: function(*args))
     return jax.tree_util.Partial(function)

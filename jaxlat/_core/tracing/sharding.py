@@ -1,6 +1,6 @@
 """Keeping a sharded batch on its devices. Left to itself, XLA gathers the batch of an FFT."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -19,28 +19,33 @@ class Layout(NamedTuple):
 
 
 def layout_of(array: Array, batch: slice) -> Layout:
-    """Read off a concrete array, or a traced one on a mesh with explicit axes."""
-    traced = isinstance(array, jax.core.Tracer)
-    sharding = getattr(jax.typeof(array) if traced else array, "sharding", None)  # NumPy has none
+    """Read the layout of the `batch` axes off a concrete array, or one traced on explicit axes."""
+    is_traced = isinstance(array, jax.core.Tracer)
+    described = jax.typeof(array) if is_traced else array
+    sharding = getattr(described, "sharding", None)  # a NumPy array has none
+    unsplit = (None,) * array.ndim
     if isinstance(sharding, NamedSharding):
-        axes = (*sharding.spec, *(None,) * array.ndim)[: array.ndim][batch]
-        if any(axes):
-            return Layout(sharding.mesh, axes)
-    return Layout(None, (None,) * len(range(array.ndim)[batch]))
+        # A spec may leave out its trailing axes.
+        all_axes = (tuple(sharding.spec) + unsplit)[: array.ndim]
+        if any(all_axes[batch]):
+            return Layout(sharding.mesh, all_axes[batch])
+    return Layout(None, unsplit[batch])
 
 
 def function_layout(values: Array) -> Layout:
+    """Return the layout of the axes `out` of values of shape (m, *out)."""
     return layout_of(values, slice(1, None))
 
 
 def point_layout(points: Array) -> Layout:
+    """Return the layout of the axes `batch` of points of shape (*batch, d)."""
     return layout_of(points, slice(None, -1))
 
 
 def per_device(
     function: Callable[..., PyTree], mesh: Mesh | AbstractMesh | None, inputs: PyTree, outputs: Spec
 ) -> Callable[..., PyTree]:
-    """`function` run on each device's share, or as it is without a mesh."""
+    """Make `function` run on each device's shard. Without a mesh it stays as it is."""
     if mesh is None:
         return function
     return jax.shard_map(function, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False)
@@ -49,7 +54,10 @@ def per_device(
 def over_functions(
     function: Callable[..., PyTree], layout: Layout, shared: PyTree, values: Array
 ) -> PyTree:
-    """``function(shared, values)``, whose results all have the trailing axes of `values`."""
+    """Compute ``function(shared, values)`` on each shard of the trailing axes of `values`.
+
+    All results must have those trailing axes. Every device gets the whole of `shared`.
+    """
     if jax.sharding.get_abstract_mesh().manual_axes:
         # In the caller's shard_map, JAX cannot batch a solve whose operator varies less than b.
         shared = jax.tree.map(lambda x: x + jnp.zeros_like(values, x.dtype, shape=()), shared)
@@ -64,7 +72,10 @@ def over_points_and_functions(
     x: Array,
     rows: Array,
 ) -> PyTree:
-    """``function(shared, x, rows)`` for x of shape (..., d) and rows of shape (m, *out)."""
+    """Compute ``function(shared, x, rows)`` on each shard of the points and of the functions.
+
+    The shapes are (*batch, d) for x, (m, *out) for rows, and (*batch, *out) for the result.
+    """
     points, functions = layouts
     if points.mesh is not None and functions.mesh is not None:
         used = set(jax.tree.leaves(points.axes)) & set(jax.tree.leaves(functions.axes))
@@ -75,37 +86,48 @@ def over_points_and_functions(
             )
     inputs = Spec(), Spec(*points.axes, None), Spec(None, *functions.axes)
     mesh = functions.mesh if points.mesh is None else points.mesh
-    return per_device(function, mesh, inputs, Spec(*points.axes, *functions.axes))(shared, x, rows)
+    outputs = Spec(*points.axes, *functions.axes)
+    return per_device(function, mesh, inputs, outputs)(shared, x, rows)
+
+
+def replace_at(items: Sequence[Any], indices: Sequence[int], values: Sequence[Any]) -> list[Any]:
+    """Return a copy of `items` with these values at these indices."""
+    result = list(items)
+    for index, value in zip(indices, values, strict=True):
+        result[index] = value
+    return result
 
 
 def _batch_axes(leaf: Any) -> Any:
-    """The explicit mesh axes, if any, over which the innermost ``vmap`` splits this value."""
+    """Return the explicit mesh axes over which the innermost ``vmap`` splits a value, or None."""
     batch_dim = getattr(leaf, "batch_dim", None) if isinstance(leaf, jax.core.Tracer) else None
-    return None if batch_dim is None else jax.typeof(leaf.val).sharding.spec[batch_dim]
+    if batch_dim is None:
+        return None
+    return jax.typeof(leaf.val).sharding.spec[batch_dim]
 
 
-def call_on_shares(
+def call_on_shards(
     function: Callable[..., PyTree], args: tuple[object, ...], kwargs: dict[str, object]
 ) -> PyTree:
-    """The call; but under ``vmap`` over a sharded axis, each device maps over its own share."""
+    """Call `function`. Under ``vmap`` over a sharded axis, each device maps over its own shard."""
     leaves, structure = jax.tree.flatten((args, kwargs))
-    axes = next(filter(None, map(_batch_axes, leaves)), None)
-    if axes is None:
+    sharded_leaf = next(filter(_batch_axes, leaves), None)
+    if sharded_leaf is None:
         return function(*args, **kwargs)
-    mesh = jax.typeof(next(filter(_batch_axes, leaves)).val).sharding.mesh
-    places = [i for i, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)]
+    axes = _batch_axes(sharded_leaf)
+    mesh = jax.typeof(sharded_leaf.val).sharding.mesh
+    traced = [i for i, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)]
 
-    def of_tracers(*tracers: Array) -> PyTree:
-        given = dict(enumerate(leaves)) | dict(zip(places, tracers, strict=True))
-        args, kwargs = jax.tree.unflatten(structure, list(given.values()))
+    def call_with(*tracers: Array) -> PyTree:
+        args, kwargs = jax.tree.unflatten(structure, replace_at(leaves, traced, tracers))
         return function(*args, **kwargs)
 
-    def rule(size: int, batched: list[bool], *tracers: Array) -> tuple[PyTree, PyTree]:
-        mapped = jax.vmap(of_tracers, tuple(0 if flag else None for flag in batched))
-        inputs = tuple(Spec(axes) if flag else Spec() for flag in batched)
-        results = per_device(mapped, mesh, inputs, Spec(axes))(*tracers)
+    def vmap_rule(size: int, batched: list[bool], *tracers: Array) -> tuple[PyTree, PyTree]:
+        in_axes = tuple(0 if is_batched else None for is_batched in batched)
+        inputs = tuple(Spec(axes) if is_batched else Spec() for is_batched in batched)
+        results = per_device(jax.vmap(call_with, in_axes), mesh, inputs, Spec(axes))(*tracers)
         return results, jax.tree.map(lambda _: True, results)
 
-    sharded = jax.custom_batching.custom_vmap(of_tracers)
-    sharded.def_vmap(rule)
-    return sharded(*(leaves[i] for i in places))
+    sharded_call = jax.custom_batching.custom_vmap(call_with)
+    sharded_call.def_vmap(vmap_rule)
+    return sharded_call(*[leaves[i] for i in traced])

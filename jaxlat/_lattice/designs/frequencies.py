@@ -1,5 +1,9 @@
 """Finite sets of integer frequencies, stored by their nonzero entries."""
 
+import functools
+import operator
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,6 +18,10 @@ from jaxlat._core.numerics.hashing import hash_integers
 from jaxlat._core.tracing.modes import compiled, default_int, to_device, to_host
 from jaxlat._core.tracing.pytree import Pytree, static
 from jaxlat._lattice.designs.lattice import Lattice
+
+# With more slots than this, <h, x> is one dense matrix product and not a gather for each slot.
+_MAX_GATHERED_SLOTS = 8
+_MAX_ENTRY = np.iinfo(np.int32).max
 
 
 class Frequencies(Pytree):
@@ -33,11 +41,10 @@ class Frequencies(Pytree):
     """
 
     dim: int = static()
-    # Shape (slots, m): h_i has _entries[s, i] in coordinate _coordinates[s, i]. Spare slots are 0.
+    # Other modules read these through `nonzero_entries` and `mirror_pairs`, which describe them.
     _coordinates: Array
     _entries: Array
-    # Shape (2, pairs): the places of h and -h, with h = 0 first. None unless the set is symmetric.
-    _pairs: Array | None
+    _pairs: Array | None  # None unless the set is symmetric
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         raise TypeError("build a frequency set with Frequencies.from_array(h) or hyperbolic_cross")
@@ -57,12 +64,15 @@ class Frequencies(Pytree):
             raise ValueError(
                 f"h must have shape (m, d), with one row for each frequency, not {np.shape(h)}"
             )
-        if len(rows) > MAX_FREQUENCIES or np.abs(rows).max(initial=0) >= 2**31:
+        if len(rows) > MAX_FREQUENCIES or np.abs(rows).max(initial=0) > _MAX_ENTRY:
             raise ValueError(f"h may have at most {MAX_FREQUENCIES:,} rows, with |h_j| < 2^31")
         row, coordinate = np.nonzero(rows)
-        slot = np.arange(len(row)) - np.searchsorted(row, row)
-        coordinates, entries = np.zeros((2, slot.max(initial=0) + 1, len(rows)), np.int32)
-        coordinates[slot, row], entries[slot, row] = coordinate, rows[row, coordinate]
+        slot = np.arange(len(row)) - np.searchsorted(row, row)  # counts within each row
+        shape = (slot.max(initial=0) + 1, len(rows))
+        coordinates = np.zeros(shape, np.int32)
+        entries = np.zeros(shape, np.int32)
+        coordinates[slot, row] = coordinate
+        entries[slot, row] = rows[row, coordinate]
         return from_sparse(rows.shape[1], coordinates, entries)
 
     @property
@@ -78,9 +88,33 @@ class Frequencies(Pytree):
         return self._entries.shape[-1]
 
     def __repr__(self) -> str:
-        if not hasattr(self._entries, "shape"):
+        if not hasattr(self._entries, "shape"):  # JAX has put a placeholder in the leaves
             return super().__repr__()
         return f"Frequencies(size={len(self)}, dim={self.dim}, symmetric={self.symmetric})"
+
+
+class NonzeroEntries(NamedTuple):
+    """Frequencies in two arrays of shape (slots, m).
+
+    Frequency i has ``entries[s, i]`` in the coordinate ``coordinates[s, i]``. Spare slots hold 0.
+    """
+
+    coordinates: Array
+    entries: Array
+
+
+def nonzero_entries(freqs: Frequencies) -> NonzeroEntries:
+    """Return the arrays in which the set is stored."""
+    return NonzeroEntries(freqs._coordinates, freqs._entries)
+
+
+def mirror_pairs(freqs: Frequencies) -> Array:
+    """Return the indices of h and of -h in a symmetric set, as the two rows of an array.
+
+    Each pair has one column. The frequency 0 is paired with itself, and comes first.
+    """
+    assert freqs._pairs is not None, "the set is not symmetric"
+    return freqs._pairs
 
 
 EMPTY_SET_MEND = (
@@ -96,7 +130,10 @@ def require_frequencies(freqs: Frequencies, allow_empty: bool = False) -> None:
 
 
 def fingerprints(coordinates: np.ndarray, entries: np.ndarray) -> np.ndarray:
-    """A random linear form of each frequency modulo 2^64: equal only for equal frequencies."""
+    """Hash each frequency by a fixed random linear form modulo 2^64.
+
+    In practice only equal frequencies share a hash. That of -h is minus that of h.
+    """
     result = np.zeros(entries.shape[1], np.int64)
     for coordinate, entry in zip(coordinates, entries, strict=True):
         result += (hash_integers(coordinate + 1) | 1) * entry
@@ -104,33 +141,42 @@ def fingerprints(coordinates: np.ndarray, entries: np.ndarray) -> np.ndarray:
 
 
 def from_sparse(dim: int, coordinates: np.ndarray, entries: np.ndarray) -> Frequencies:
-    prints = fingerprints(coordinates, entries)
-    order = np.argsort(prints)
-    ordered = prints[order]
+    """Build a set from host arrays in the layout of `NonzeroEntries`. Duplicates raise."""
+    hashes = fingerprints(coordinates, entries)
+    order = np.argsort(hashes)
+    ordered = hashes[order]
     repeats = np.flatnonzero(ordered[1:] == ordered[:-1])
     if len(repeats):
-        first, second = sorted(order[repeats[0] : repeats[0] + 2])
+        start = repeats[0]
+        first, second = sorted(order[start : start + 2])
         raise ValueError(
             f"h has duplicate frequencies: rows {first} and {second} are equal. "
             "Remove repeats with np.unique(h, axis=0)"
         )
-    pairs = None
-    if np.array_equal(ordered, -ordered[::-1]):
-        half = len(order) // 2
-        pairs = np.stack([order[half:], order[::-1][half:]])
-        pairs = pairs[:, np.argsort(np.where(pairs[0] == pairs[1], -1, pairs[0]))].astype(np.int32)
-    return to_device(
-        Frequencies._unchecked(
-            dim=dim,
-            _coordinates=coordinates.astype(np.int32),
-            _entries=entries.astype(np.int32),
-            _pairs=pairs,
-        )
+    is_symmetric = np.array_equal(ordered, -ordered[::-1])
+    freqs = Frequencies._unchecked(
+        dim=dim,
+        _coordinates=coordinates.astype(np.int32),
+        _entries=entries.astype(np.int32),
+        _pairs=_pair_up(order) if is_symmetric else None,
     )
+    return to_device(freqs)
+
+
+def _pair_up(order: np.ndarray) -> np.ndarray:
+    """Build the `mirror_pairs` of a symmetric set from the order of its hashes.
+
+    In that order, h and -h stand equally far from the two ends.
+    """
+    half = len(order) // 2
+    plus = order[half:]
+    minus = order[::-1][half:]
+    zero_first = np.argsort(np.where(plus == minus, -1, plus))
+    return np.stack([plus, minus])[:, zero_first].astype(np.int32)
 
 
 def leading(freqs: Frequencies) -> Frequencies:
-    """One of each pair h, -h in a symmetric set, and all of any other set."""
+    """Keep the first of each pair h, -h of a symmetric set, and all of any other set."""
     if freqs._pairs is None:
         return freqs
     first = freqs._pairs[0]
@@ -140,48 +186,67 @@ def leading(freqs: Frequencies) -> Frequencies:
 
 
 def fold(freqs: Frequencies, coefficients: Array) -> tuple[Array, Array]:
-    """a, b with sum_h c_h exp(i t_h) = sum a cos t + b sin t over the `leading` frequencies."""
+    """Convert the coefficients c of exponentials to those of cosines and sines, a and b.
+
+    With t_h = 2 pi <h, x>, and the right-hand sum over the `leading` frequencies,
+
+        sum_h c_h exp(i t_h) = sum_h a_h cos t_h + b_h sin t_h,
+        a_h = c_h + c_(-h),   b_h = i (c_h - c_(-h)).
+
+    Here c_(-h) counts as zero for h = 0, and in a set that is not symmetric.
+    """
     if freqs._pairs is None:
         return coefficients, 1j * coefficients
-    plus, minus = coefficients[freqs._pairs[0]], coefficients[freqs._pairs[1]]
-    minus = jnp.where(along_rows(freqs._pairs[0] == freqs._pairs[1], minus), 0, minus)
+    plus = coefficients[freqs._pairs[0]]
+    minus = coefficients[freqs._pairs[1]]
+    is_zero_frequency = freqs._pairs[0] == freqs._pairs[1]
+    minus = jnp.where(along_rows(is_zero_frequency, minus), 0, minus)
     return plus + minus, 1j * (plus - minus)
 
 
 def unfold(freqs: Frequencies, cosines: Array, sines: Array) -> Array:
-    """cosines - i sines at each `leading` frequency, and cosines + i sines at its negative."""
+    """Apply the adjoint of `fold`.
+
+    The result is cosines - i sines at each `leading` frequency, and cosines + i sines at its
+    negative.
+    """
     if freqs._pairs is None:
         return cosines - 1j * sines
     both = jnp.concatenate([cosines + 1j * sines, cosines - 1j * sines])
-    source = jnp.zeros(len(freqs), np.int32)
-    places = jnp.arange(len(both), dtype=np.int32)
-    return both[source.at[freqs._pairs[::-1].ravel()].max(places)]
+    zeros = jnp.zeros(len(freqs), np.int32)
+    rows = jnp.arange(len(both), dtype=np.int32)
+    # The frequency 0 has two rows. The maximum chooses the same one on every device.
+    row_of_frequency = zeros.at[freqs._pairs[::-1].ravel()].max(rows)
+    return both[row_of_frequency]
 
 
 def residues(lattice: Lattice, freqs: Frequencies) -> Array:
-    """<h, z> mod n."""
+    """Compute <h, z> mod n for each frequency."""
     n = lattice.n
-    return modular.total(modular.multiply(freqs._entries % n, lattice.z[freqs._coordinates], n), n)
+    products = modular.multiply(freqs._entries % n, lattice.z[freqs._coordinates], n)
+    return modular.total(products, n)
 
 
 def host_residues(n: int, z: ArrayLike, coordinates: ArrayLike, entries: ArrayLike) -> np.ndarray:
-    """`residues` for host code, which would otherwise compile once for every size of set."""
-    return (np.asarray(entries) * np.asarray(z, np.int64)[np.asarray(coordinates)] % n).sum(0) % n
+    """Compute `residues` in NumPy, as host code would otherwise compile for every size of set."""
+    products = np.asarray(entries) * np.asarray(z, np.int64)[np.asarray(coordinates)] % n
+    return products.sum(axis=0) % n
 
 
 def inner_products(freqs: Frequencies, x: Array) -> Array:
-    """<h, x> of shape (m, points) for x of shape (d, points)."""
-    if len(freqs._entries) > 8:
+    """Compute <h, x>, of shape (m, points), for x of shape (d, points)."""
+    if len(freqs._entries) > _MAX_GATHERED_SLOTS:
         return _dense(freqs).astype(x.dtype) @ x
     terms = (
         entry[:, None].astype(x.dtype) * x.at[coordinate].get(mode="promise_in_bounds")
         for coordinate, entry in zip(freqs._coordinates, freqs._entries, strict=True)
     )
-    return sum(terms, start=next(terms))
+    return functools.reduce(operator.add, terms)
 
 
 @compiled()
 def _dense(freqs: Frequencies) -> Array:
+    """Write the frequencies out as the rows of an array of shape (m, d)."""
     rows = jnp.arange(len(freqs))
     zeros = jnp.zeros((len(freqs), freqs.dim), default_int())
     return zeros.at[rows, freqs._coordinates].add(freqs._entries.astype(zeros.dtype))

@@ -1,6 +1,7 @@
 """Rank-1 lattices and their subsamples."""
 
 import math
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,7 @@ from jaxlat._core.arguments.checks import (
 from jaxlat._core.arguments.hints import Convertible, Count, Flag, RandomKey
 from jaxlat._core.backend import AnyArray
 from jaxlat._core.numerics import modular
+from jaxlat._core.numerics.columns import SameArray
 from jaxlat._core.numerics.random import as_key, host_seed, random_words
 from jaxlat._core.tracing.modes import (
     all_finite,
@@ -31,6 +33,7 @@ from jaxlat._core.tracing.modes import (
     to_device,
 )
 from jaxlat._core.tracing.pytree import Pytree, static
+from jaxlat._core.tracing.sizes import next_power_of_two
 
 # NumPy draws this many indices in less time than XLA takes to compile the loop.
 _MAX_HOST_DRAWS = 2**17
@@ -64,9 +67,9 @@ class Lattice(Pytree):
             raise ValueError(
                 f"z must be a vector of 1 to {MAX_DIM:,} integers, but has shape {z.shape}"
             )
-        if z.dtype.itemsize < 4:
+        if z.dtype.itemsize < np.dtype(np.int32).itemsize:  # n may not fit such a dtype
             z = z.astype(np.int32)
-        self.z = _stored(z % self.n)
+        self.z = _store_integers(z % self.n)
         self.shift = None if shift is None else as_shift(shift, len(z))
 
     @property
@@ -93,7 +96,8 @@ class Lattice(Pytree):
             A `Lattice` with the points (x + delta) mod 1, in the same order.
         """
         delta = as_shift(delta, self.dim)
-        return self._replace(shift=delta if self.shift is None else _sum(self.shift, delta))
+        shift = delta if self.shift is None else _add_shifts(self.shift, delta)
+        return self._replace(shift=shift)
 
 
 class Subsample(Pytree):
@@ -123,7 +127,7 @@ class Subsample(Pytree):
                     f"but one is {indices[outside][0]}"
                 )
         self.lattice = lattice
-        self.indices = _stored(indices)
+        self.indices = _store_integers(indices)
 
     @property
     def dim(self) -> int:
@@ -175,46 +179,66 @@ def subsample(
             f"size = {size} is more than the lattice's {n} points: lower it or pass replace=True"
         )
     if is_concrete(key) and size <= _MAX_HOST_DRAWS:
-        indices = to_device(_draw(np.array(host_seed(key), np.uint32), n, size, bool(replace)))
+        key_words = np.array(host_seed(key), np.uint32)
+        indices = to_device(_draw(key_words, n, size, bool(replace)))
     else:
         indices = _compiled_draw(key, n, size, bool(replace))
     return Subsample._unchecked(lattice=lattice, indices=indices)
 
 
+class _DrawState(NamedTuple):
+    """The state of the rejection loop of `_draw`."""
+
+    attempt: AnyArray  # it selects the stream of random words
+    indices: AnyArray
+    rejected: AnyArray  # which indices must be drawn again
+
+
 def _draw(key: AnyArray, n: int, size: int, replace: bool) -> AnyArray:
+    """Draw `size` uniform indices below n. NumPy and JAX keys with equal words give equal indices.
+
+    Each index is drawn below the next power of two, and again while it is n or more or, without
+    replacement, equal to another. More than half of all indices come from a random permutation, as
+    too many of those draws would be rejected.
+    """
     xp = backend.namespace(key)
     if not replace and 2 * size > n:
-        order = xp.argsort(random_words(key, n), stable=True)
-        return xp.sort(order[:size]).astype(default_int())
+        permutation = xp.argsort(random_words(key, n), stable=True)
+        return xp.sort(permutation[:size]).astype(default_int())
+    mask = np.uint32(next_power_of_two(n) - 1)
 
-    def redraw(state: tuple[AnyArray, AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray, AnyArray]:
-        attempt, indices, rejected = state
-        words = random_words(key, size, attempt)
-        indices = xp.where(rejected, words & np.uint32(2 ** (n - 1).bit_length() - 1), indices)
+    def redraw(state: _DrawState) -> _DrawState:
+        words = random_words(key, size, state.attempt)
+        indices = xp.where(state.rejected, words & mask, state.indices)
         if replace:
-            return attempt + 1, indices, indices >= n
+            return _DrawState(state.attempt + 1, indices, rejected=indices >= n)
         indices = xp.sort(indices)
-        return attempt + 1, indices, (indices >= n) | ~starts_run(indices)
+        return _DrawState(
+            state.attempt + 1, indices, rejected=(indices >= n) | ~starts_run(indices)
+        )
 
-    start = xp.uint32(0), xp.zeros(size, np.uint32), xp.ones(size, bool)
-    return backend.while_loop(lambda state: state[2].any(), redraw, start)[1].astype(default_int())
+    def any_rejected(state: _DrawState) -> AnyArray:
+        return xp.any(state.rejected)
+
+    start = _DrawState(xp.uint32(0), xp.zeros(size, np.uint32), xp.ones(size, bool))
+    return backend.while_loop(any_rejected, redraw, start).indices.astype(default_int())
 
 
 _compiled_draw = compiled("n", "size", "replace")(_draw)
 
 
-def starts_run(ordered: AnyArray) -> AnyArray:
-    """Which entries of a sorted vector differ from the one before."""
+def starts_run(ordered: SameArray) -> SameArray:
+    """Tell which entries of a sorted vector differ from the one before. The first does."""
     return backend.namespace(ordered).append(True, ordered[1:] != ordered[:-1])
 
 
 def count_distinct(integers: AnyArray) -> int:
-    """For a concrete vector."""
+    """Count the distinct entries of a concrete vector."""
     return int(starts_run(np.sort(jax.device_get(integers))).sum())
 
 
 def may_repeat(design: Design) -> bool:
-    """False if the design's points are known to be distinct."""
+    """Tell whether the design may hold a point twice. Traced indices always may."""
     if isinstance(design, Lattice):
         return False
     if not is_concrete(design.indices):
@@ -222,12 +246,16 @@ def may_repeat(design: Design) -> bool:
     return count_distinct(jax.device_get(design.indices) % design.lattice.n) < design.size
 
 
-def _stored(integers: AnyArray) -> Array:
+def _store_integers(integers: AnyArray) -> Array:
+    """Convert to a JAX array of the default integer dtype, which is concrete if the input is."""
     integers = integers.astype(default_int())
-    return to_device(integers) if is_concrete(integers) else integers
+    if is_concrete(integers):
+        return to_device(integers)
+    return cast(Array, integers)
 
 
 def as_shift(shift: object, dim: int) -> Array:
+    """Convert to a real vector of length `dim`, and raise if it is concrete and not finite."""
     array = as_real(shift, "shift")
     if array.shape != (dim,):
         raise ValueError(
@@ -251,6 +279,7 @@ def lattice_of(design: Design) -> Lattice:
 
 
 def indices_of(design: Design) -> Array:
+    """Return the index k of each point of a design in its lattice, as uint32."""
     if isinstance(design, Lattice):
         return jnp.arange(design.n, dtype=np.uint32)
     # Traced indices could not be checked; modulo n they still name a point of the lattice.
@@ -258,6 +287,10 @@ def indices_of(design: Design) -> Array:
 
 
 def points_at(lattice: Lattice, k: Array, dtype: DTypeLike) -> Array:
+    """Compute the points (k z / n + shift) mod 1 for a vector of indices k.
+
+    The product k z is reduced modulo n in integers, so that a large k costs no accuracy.
+    """
     residues = modular.multiply(k[:, None], lattice.z, lattice.n).astype(np.int32)
     points = residues.astype(dtype) / lattice.n
     if lattice.shift is not None:
@@ -266,15 +299,25 @@ def points_at(lattice: Lattice, k: Array, dtype: DTypeLike) -> Array:
     return points - jnp.floor(points)
 
 
-def merge_repeats(design: Subsample, columns: Array) -> tuple[Array, Array, Array]:
-    """Each row replaced by the mean over its index; the size of its group; whether it is first."""
+class MergedRows(NamedTuple):
+    """Values on a subsample, merged at equal indices. Each field has a row for each point."""
+
+    means: Array  # the mean of the rows that have this index
+    counts: Array  # how many rows have it
+    is_first: Array  # whether this is the first of them
+
+
+def merge_repeats(design: Subsample, columns: Array) -> MergedRows:
+    """Replace each row of `columns` by the mean of all the rows that have the same index."""
     k = indices_of(design)
     order = jnp.argsort(k)
-    first = starts_run(k[order])
+    first_in_order = starts_run(k[order])
     group = jnp.searchsorted(k[order], k)  # a cumulative sum would lower with a 64-bit counter
     counts = jnp.zeros(len(k), columns.dtype).at[group].add(1)[group]
-    means = jnp.zeros_like(columns).at[group].add(columns)[group] / counts[:, None]
-    return means, counts, jnp.zeros(len(k), bool).at[order].set(first)
+    sums = jnp.zeros_like(columns).at[group].add(columns)[group]
+    means = sums / counts[:, None]
+    is_first = jnp.zeros(len(k), bool).at[order].set(first_in_order)
+    return MergedRows(means, counts, is_first)
 
 
 @compiled()
@@ -283,5 +326,6 @@ def _points(design: Design) -> Array:
 
 
 @compiled()
-def _sum(first: Array, second: Array) -> Array:
+def _add_shifts(first: Array, second: Array) -> Array:
+    """Add under the library's settings, as the caller's may forbid mixing two precisions."""
     return first + second

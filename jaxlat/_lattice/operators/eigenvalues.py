@@ -4,32 +4,48 @@ import numpy as np
 
 from jaxlat._core.tracing.modes import epsilon
 
+# Up to this order the matrix is formed and solved densely. Beyond it ARPACK takes products.
 _MAX_DENSE = 2048
+# The units of rounding allowed for each entry of the matrix.
+_ROUNDING_UNITS = 16
+# ARPACK's relative tolerance. It can be loose, as the residual is added to the result.
+_ARPACK_TOLERANCE = 1e-4
 
 
 def extreme_eigenvalue(eigenvalues: np.ndarray, indices: np.ndarray, largest: bool) -> float:
-    """For the circulant with these real eigenvalues. Its error is added on the outer side."""
+    """Compute the largest or least eigenvalue of C[indices, indices], erring on the outer side.
+
+    C is the circulant with these real eigenvalues. The result is moved outwards by its rounding
+    error and, for an iterated vector v with the Rayleigh quotient q, by ||C v - q v||. An
+    eigenvalue of a Hermitian matrix lies within that distance of q.
+    """
     import scipy.sparse.linalg
 
-    n, size, side = len(eigenvalues), len(indices), 1 if largest else -1
+    n = len(eigenvalues)
+    size = len(indices)
+    side = 1 if largest else -1
     column = scipy.fft.ifft(eigenvalues)
-    rounding = 16 * epsilon(np.float64) * size * abs(column[0])
+    diagonal = abs(column[0])
+    rounding = _ROUNDING_UNITS * epsilon(np.float64) * size * diagonal
     if size <= _MAX_DENSE:
         spectrum = np.linalg.eigvalsh(column[indices[:, None] - indices])
-        return float(spectrum[-1 if largest else 0] + side * rounding)
+        extreme = spectrum[-1] if largest else spectrum[0]
+        return float(extreme + side * rounding)
 
     def multiply(x: np.ndarray) -> np.ndarray:
         scattered = np.zeros(n, complex)
         np.add.at(scattered, indices, x.ravel())
         return scipy.fft.ifft(eigenvalues * scipy.fft.fft(scattered))[indices]
 
-    # The shift keeps the relative tolerance attainable when the least eigenvalue is zero.
-    shift = abs(column[0])
-    operator = scipy.sparse.linalg.LinearOperator(
-        (size, size), lambda x: side * multiply(x) + side * shift * x.ravel(), dtype=complex
-    )
+    def multiply_shifted(x: np.ndarray) -> np.ndarray:
+        # The shift keeps the relative tolerance attainable when the least eigenvalue is zero.
+        return side * multiply(x) + side * diagonal * x.ravel()
+
+    operator = scipy.sparse.linalg.LinearOperator((size, size), multiply_shifted, dtype=complex)
     start = np.random.default_rng(0).standard_normal(size) + 0j
-    vector = scipy.sparse.linalg.eigsh(operator, 1, which="LA", v0=start, tol=1e-4)[1][:, 0]
+    _, vectors = scipy.sparse.linalg.eigsh(operator, 1, which="LA", v0=start, tol=_ARPACK_TOLERANCE)
+    vector = vectors[:, 0]
     image = multiply(vector)
     value = np.vdot(vector, image).real
-    return float(value + side * (np.linalg.norm(image - value * vector) + rounding))
+    residual = np.linalg.norm(image - value * vector)
+    return float(value + side * (residual + rounding))

@@ -1,6 +1,7 @@
 """Solving with the kernel matrix of a design, plus noise on its diagonal."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -21,6 +22,24 @@ Solver = Callable[[Array], tuple[Array, Array]]
 
 # Raising eigenvalues to rounding smooths a fit. Past this misfit it no longer interpolates.
 _MAX_SMOOTHING = 1e-2
+# A Cholesky factor costs size^3 / 3, and the FFTs of CG about 10^5 n for each column. So from this
+# many columns on, the factor wins while size^3 is at most this multiple of n times the columns.
+_MANY_COLUMNS = 8
+_CG_COST = 2e5
+# CG on the whole lattice works with about this many floats for each lattice point and column.
+_FFT_MEMORY = 4
+# Multiples of the rounding level on the diagonal. The first lets a Cholesky factorisation succeed.
+# The second keeps the matrix definite under the rounding of its FFTs too, or CG would diverge.
+_CHOLESKY_JITTER = 4
+_FFT_JITTER = 8
+
+
+class _System(NamedTuple):
+    """The matrix K + (noise + jitter) I of a subsample, as conjugate gradients need it."""
+
+    matvec: Operator
+    jitter: Array  # it is also the rounding error of `matvec`, relative to the norm of x
+    preconditioner: Operator
 
 
 def noise_is_valid(noise: Array) -> Array:
@@ -36,37 +55,62 @@ def kernel_solver(
     columns: int,
     repeats: bool,
 ) -> Solver:
-    """Do the work that `columns` right-hand sides share. `repeats` allows repeated indices."""
+    """Return a solver of (K + noise I) x = y, after the work that `columns` right-hand sides share.
+
+    | Design                              | Method                                               |
+    |-------------------------------------|------------------------------------------------------|
+    | a lattice                           | division by the eigenvalues, between two FFTs        |
+    | a subsample that `_prefers_dense`   | CG on the stored matrix, with its Cholesky factor    |
+    | any other subsample                 | CG by FFTs on the lattice, with a low-rank inverse   |
+
+    `repeats` allows the design to have repeated indices.
+    """
     noise = nan_unless(noise_is_valid(noise), noise)
     if isinstance(design, Lattice):
-        return _diagonalised(space, design, noise)
-    size, n = design.size, design.lattice.n
-    # A Cholesky factor costs size^3 / 3; the FFTs of CG cost about 10^5 n for each column.
-    if size <= MAX_DENSE and (
-        circulant.prefers_pairs(design, size**2) or (columns >= 8 and size**3 <= 2e5 * n * columns)
-    ):
-        matvec, jitter, preconditioner = _dense_system(space, design, noise)
-        length = size
+        return _lattice_solver(space, design, noise)
+    if _prefers_dense(design, columns):
+        system = _dense_system(space, design, noise)
+        floats_per_column = design.size
     else:
-        matvec, jitter, preconditioner = _embedded_system(space, design, noise)
-        length = 4 * n
+        system = _embedded_system(space, design, noise)
+        floats_per_column = _FFT_MEMORY * design.lattice.n
+    preconditioner = system.preconditioner if precondition else None
 
     def solve_one(b: Array) -> tuple[Array, Array]:
-        return checked_cg(matvec, b, stopping, jitter, preconditioner if precondition else None)
+        return checked_cg(system.matvec, b, stopping, system.jitter, preconditioner)
 
-    def merged(y: Array) -> Array:
-        return merge_repeats(design, y)[0] if repeats else y
+    def average_repeats(y: Array) -> Array:
+        return merge_repeats(design, y).means if repeats else y
 
     def solve(y: Array) -> tuple[Array, Array]:
         # With equal values at equal points, CG never leaves the range of the singular matrix.
-        x, figures = by_column(solve_one, merged(y))
+        x, statuses = by_column(solve_one, average_repeats(y))
         # Reverse mode enters from this side, and needs the same.
-        return merged(x), figures
+        return average_repeats(x), statuses
 
-    return lambda y: loops.map_chunks(solve, y, loops.CHUNK // length, axis=1)
+    return lambda y: loops.map_chunks(solve, y, loops.CHUNK // floats_per_column, axis=1)
 
 
-def _diagonalised(space: Korobov, lattice: Lattice, noise: Array) -> Solver:
+def _prefers_dense(design: Subsample, columns: int) -> bool:
+    """Tell whether storing and factorising the matrix is cheaper than FFTs on the lattice."""
+    if design.size > MAX_DENSE:
+        return False
+    if circulant.prefers_pairs(design, design.size**2):
+        return True
+    return columns >= _MANY_COLUMNS and design.size**3 <= _CG_COST * design.lattice.n * columns
+
+
+def _lattice_solver(space: Korobov, lattice: Lattice, noise: Array) -> Solver:
+    """Return the solver for a whole lattice, whose kernel matrix the FFT diagonalises.
+
+    With the eigenvalues l_m, the `floor` of their rounding, and the transforms X and Y of x and y,
+
+        X_m = Y_m / (max(l_m, floor) + noise).
+
+    The residual is the misfit that the floor causes. By Parseval's identity, its square is
+
+        sum_m (1 - (l_m + noise) / (max(l_m, floor) + noise))^2 |Y_m|^2 / sum_m |Y_m|^2.
+    """
     first_column = circulant.column(space, lattice)
     floor = circulant.rounding_level(first_column, lattice.n)
     computed = fft.half_spectrum(first_column).real[:, None]
@@ -85,28 +129,32 @@ def _diagonalised(space: Korobov, lattice: Lattice, noise: Array) -> Solver:
     return lambda y: loops.map_chunks(solve, y, loops.CHUNK // lattice.n, axis=1)
 
 
-def _dense_system(
-    space: Korobov, design: Subsample, noise: Array
-) -> tuple[Operator, Array, Operator]:
+def _dense_system(space: Korobov, design: Subsample, noise: Array) -> _System:
+    """Store the matrix, and precondition by a Cholesky factor that takes no derivatives."""
     matrix = circulant.dense_kernel(space, design)
     jitter = circulant.rounding_level(matrix, design.size)
-    safe_diagonal = lax.stop_gradient(noise) + 4 * jitter
+    safe_diagonal = lax.stop_gradient(noise) + _CHOLESKY_JITTER * jitter
     factor = cholesky(
         lax.stop_gradient(matrix) + safe_diagonal * jnp.eye(design.size, dtype=matrix.dtype)
     )
-    return lambda x: matrix @ x + (noise + jitter) * x, jitter, lambda x: cholesky_solve(factor, x)
+
+    def matvec(x: Array) -> Array:
+        return matrix @ x + (noise + jitter) * x
+
+    def precondition(x: Array) -> Array:
+        return cholesky_solve(factor, x)
+
+    return _System(matvec, jitter, precondition)
 
 
-def _embedded_system(
-    space: Korobov, design: Subsample, noise: Array
-) -> tuple[Operator, Array, Operator]:
+def _embedded_system(space: Korobov, design: Subsample, noise: Array) -> _System:
+    """Apply the matrix as a part of the lattice's circulant one, by FFTs."""
     first_column = circulant.column(space, design.lattice)
     multiply = circulant.multiplier(first_column, design, design)
-    # CG diverges unless the matrix stays definite under the rounding of its FFTs too.
-    jitter = 8 * circulant.rounding_level(first_column, design.size)
+    jitter = _FFT_JITTER * circulant.rounding_level(first_column, design.size)
 
     def matvec(x: Array) -> Array:
         return multiply(x[:, None])[:, 0] + (noise + jitter) * x
 
-    constants = lax.stop_gradient((first_column, noise + jitter))
-    return matvec, jitter, spectral_preconditioner(design, *constants)
+    constant_column, diagonal = lax.stop_gradient((first_column, noise + jitter))
+    return _System(matvec, jitter, spectral_preconditioner(design, constant_column, diagonal))

@@ -4,6 +4,8 @@ The work is done in the real basis cos(2 pi k m / n), sin(2 pi k m / n) with m =
 real columns, by one FFT a column or by tiles of the matrix, whichever the static sizes favour.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -21,6 +23,18 @@ from jaxlat._core.tracing.sharding import Layout, function_layout, over_function
 from jaxlat._lattice.designs import frequencies
 from jaxlat._lattice.designs.frequencies import Frequencies, require_frequencies
 from jaxlat._lattice.designs.lattice import Design, Lattice, indices_of, lattice_of, require_design
+
+# Tiles are used while they have at most `tile_bias` entries for each lattice point and column. At
+# this bias they cost as much as an FFT.
+NEUTRAL_TILE_BIAS = 2
+# The default favours tiles, because under vmap, which hides the batch, they make one product.
+_DEFAULT_TILE_BIAS = 32
+# Computing an entry of a tile costs as much as multiplying it into this many columns.
+_COLUMNS_PER_ENTRY = 32
+# The entries of a tile, and the least rows and columns at which its matrix product is efficient.
+_TILE_ENTRIES = 4 * loops.TILE
+_MIN_TILE_ROWS = 128
+_MIN_CHUNK_COLUMNS = 256
 
 
 def lfft(
@@ -72,36 +86,44 @@ def lfft_adjoint(
 
 
 def require_operands(design: Design, freqs: Frequencies) -> None:
+    """Raise unless these are a design and a non-empty frequency set of the same dimension."""
     require_design(design)
     require_frequencies(freqs)
     require_same_dim(design=design, freqs=freqs)
 
 
 def as_values(values: object, design: Design) -> Array:
+    """Convert to an array with one row for each point of the design."""
     return as_rows(values, design.size, "values", "point of the design")
 
 
 def basis_tile(k: Array, m: Array, n: int, dtype: DTypeLike) -> tuple[Array, Array]:
-    """The cosines and sines of 2 pi k m / n, of shape (len(k), len(m))."""
+    """Compute the cosines and the sines of 2 pi k m / n, each of shape (len(k), len(m))."""
     return cos_sin(modular.product_fraction(m, k[:, None], n, dtype))
 
 
 def tile_rows(frequency_count: int) -> int:
-    return max(128, 4 * loops.TILE // frequency_count)
+    """Return the number of rows for a tile of the matrix with this many frequencies."""
+    return max(_MIN_TILE_ROWS, _TILE_ENTRIES // frequency_count)
 
 
-def _prefers_tiles(design: Design, frequency_count: int, columns: int, lean: int) -> bool:
-    """Tiles cost as much as an FFT at `lean` = 2. The default favours them, because under vmap,
-    where the batch is hidden, they make one matrix product."""
+def _prefers_tiles(design: Design, frequency_count: int, columns: int, tile_bias: int) -> bool:
+    """Tell whether to multiply by tiles of the matrix, and not by an FFT for each column."""
     if isinstance(design, Lattice):
         return False
-    return design.size * frequency_count * (1 + columns / 32) <= lean * design.lattice.n * columns
+    tile_cost = design.size * frequency_count * (1 + columns / _COLUMNS_PER_ENTRY)
+    return tile_cost <= tile_bias * design.lattice.n * columns
 
 
-def synthesise(design: Design, m: Array, cosines: Array, sines: Array, lean: int = 32) -> Array:
-    """sum_m cosines[m] cos(2 pi k m / n) + sines[m] sin(2 pi k m / n) at a design's indices k."""
+def synthesise(
+    design: Design, m: Array, cosines: Array, sines: Array, tile_bias: int = _DEFAULT_TILE_BIAS
+) -> Array:
+    """Evaluate a real Fourier series at the indices k of a design, for each column.
+
+    y[k] = sum_i cosines[i] cos(2 pi k m[i] / n) + sines[i] sin(2 pi k m[i] / n).
+    """
     n = lattice_of(design).n
-    if _prefers_tiles(design, len(m), cosines.shape[1], lean):
+    if _prefers_tiles(design, len(m), cosines.shape[1], tile_bias):
 
         def tile(k: Array) -> Array:
             cos, sin = basis_tile(k, m, n, cosines.dtype)
@@ -110,28 +132,36 @@ def synthesise(design: Design, m: Array, cosines: Array, sines: Array, lean: int
         return loops.map_tiles(tile, indices_of(design), tile_rows(len(m)))
 
     def transform(weights: Array) -> Array:
-        places = jnp.concatenate([m, modular.subtract(jnp.zeros_like(m), m, n)])
-        return jnp.add(*fft.sparse_sums(places, weights, indices_of(design), n))
+        both_signs = jnp.concatenate([m, modular.subtract(jnp.zeros_like(m), m, n)])
+        cos_sums, sin_sums = fft.sparse_sums(both_signs, weights, indices_of(design), n)
+        return jnp.add(cos_sums, sin_sums)
 
     # As weights of the Hartley basis cos + sin at m and -m, they need one real transform.
     hartley = jnp.concatenate([cosines + sines, cosines - sines]) / 2
     return loops.map_chunks(transform, hartley, loops.CHUNK // n, axis=1)
 
 
-def analyse(design: Design, m: Array, columns: Array, lean: int = 32) -> tuple[Array, Array]:
-    """The transpose of `synthesise`."""
+def analyse(
+    design: Design, m: Array, columns: Array, tile_bias: int = _DEFAULT_TILE_BIAS
+) -> tuple[Array, Array]:
+    """Apply the transpose of `synthesise` to each column y.
+
+    The results are sum_k y[k] cos(2 pi k m / n) and sum_k y[k] sin(2 pi k m / n).
+    """
     n = lattice_of(design).n
-    if _prefers_tiles(design, len(m), columns.shape[1], lean):
+    if _prefers_tiles(design, len(m), columns.shape[1], tile_bias):
 
         def tile(rows: tuple[Array, Array]) -> tuple[Array, Array]:
-            cos, sin = basis_tile(rows[0], m, n, columns.dtype)
-            return rows[1].T @ cos, rows[1].T @ sin
+            k, y = rows
+            cos, sin = basis_tile(k, m, n, columns.dtype)
+            return y.T @ cos, y.T @ sin
 
         def by_tiles(y: Array) -> tuple[Array, Array]:
             cosines, sines = loops.sum_tiles(tile, (indices_of(design), y), tile_rows(len(m)))
             return cosines.T, sines.T
 
-        return loops.map_chunks(by_tiles, columns, max(256, loops.CHUNK // design.size), axis=1)
+        chunk_columns = max(_MIN_CHUNK_COLUMNS, loops.CHUNK // design.size)
+        return loops.map_chunks(by_tiles, columns, chunk_columns, axis=1)
 
     def transform(y: Array) -> tuple[Array, Array]:
         if isinstance(design, Lattice):
@@ -142,7 +172,10 @@ def analyse(design: Design, m: Array, columns: Array, lean: int = 32) -> tuple[A
 
 
 def phase_shifted(freqs: Frequencies, coefficients: Array, shift: Array | None, sign: int) -> Array:
-    """The coefficients of x -> g(x + sign * shift), given those of g."""
+    """Compute the coefficients of x -> g(x + sign * shift) from the coefficients c of g.
+
+    They are c_h exp(2 pi i sign <h, shift>).
+    """
     if shift is None:
         return coefficients
     shift = (shift - jnp.round(shift)).astype(np.finfo(coefficients.dtype).dtype)
@@ -150,23 +183,34 @@ def phase_shifted(freqs: Frequencies, coefficients: Array, shift: Array | None, 
     return coefficients * along_rows(cos + sign * 1j * sin, coefficients)
 
 
-def real_basis(freqs: Frequencies, coefficients: Array, real: bool) -> tuple[Array, Array, Array]:
-    """Cosine and sine coefficients as real columns, and an array that `from_columns` can match."""
+class RealSeries(NamedTuple):
+    """A Fourier series as the coefficients of cosines and of sines, in real columns."""
+
+    cosines: Array
+    sines: Array
+    like: Array  # it has the dtype and the trailing axes that `from_columns` must restore
+
+
+def real_basis(freqs: Frequencies, coefficients: Array, real: bool) -> RealSeries:
+    """Convert a series of exponentials to cosines and sines. `real` keeps only its real part."""
     cosines, sines = frequencies.fold(freqs, coefficients + 0j)
     if real:
-        cosines, sines = cosines.real, sines.real
-    return to_columns(cosines), to_columns(sines), cosines
+        cosines = cosines.real
+        sines = sines.real
+    return RealSeries(to_columns(cosines), to_columns(sines), like=cosines)
 
 
 def forward(design: Design, freqs: Frequencies, coefficients: Array, real: bool = False) -> Array:
+    """Compute L c, or its real part, without checks and inside a compiled function."""
     lattice = lattice_of(design)
     shifted = phase_shifted(freqs, coefficients, lattice.shift, +1)
-    cosines, sines, like = real_basis(freqs, shifted, real)
+    series = real_basis(freqs, shifted, real)
     m = frequencies.residues(lattice, frequencies.leading(freqs))
-    return from_columns(synthesise(design, m, cosines, sines), like)
+    return from_columns(synthesise(design, m, series.cosines, series.sines), series.like)
 
 
 def adjoint(design: Design, freqs: Frequencies, values: Array) -> Array:
+    """Compute L* y, without checks and inside a compiled function."""
     lattice = lattice_of(design)
     m = frequencies.residues(lattice, frequencies.leading(freqs))
     cosines, sines = analyse(design, m, to_columns(values))
@@ -178,15 +222,19 @@ def adjoint(design: Design, freqs: Frequencies, values: Array) -> Array:
 def design_values(
     design: Design, freqs: Frequencies, coefficients: Array, real: bool, layout: Layout
 ) -> Array:
-    def local(operands: tuple[Design, Frequencies], share: Array) -> Array:
-        return forward(*operands, share, real)
+    """Run `forward`, compiled, on each device's shard of the functions."""
+
+    def local(operands: tuple[Design, Frequencies], shard: Array) -> Array:
+        return forward(*operands, shard, real)
 
     return over_functions(local, layout, (design, freqs), coefficients)
 
 
 @compiled("layout")
 def _adjoint(design: Design, freqs: Frequencies, values: Array, layout: Layout) -> Array:
-    def local(operands: tuple[Design, Frequencies], share: Array) -> Array:
-        return adjoint(*operands, share)
+    """Run `adjoint`, compiled, on each device's shard of the functions."""
+
+    def local(operands: tuple[Design, Frequencies], shard: Array) -> Array:
+        return adjoint(*operands, shard)
 
     return over_functions(local, layout, (design, freqs), values)

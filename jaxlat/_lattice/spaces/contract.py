@@ -9,16 +9,23 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxlat._core.backend import AnyArray
 from jaxlat._core.tracing.modes import host_precision
 from jaxlat._lattice.spaces.weights import PODWeights, ProductWeights, SPODWeights, Weights
 
 # The tests check the library's own families.
 _passed: set[type] = {ProductWeights, PODWeights, SPODWeights}
 
+# The check sums over every subset of the coordinates, so it keeps only this many.
+_CHECKED_COORDINATES = 3
+# Random leaves come from this range. At 0 or 1 a leaf would equal its square, and hide a fault.
+_LEAF_RANGE = (0.3, 0.9)
+# The check runs in float64, and these leave room for its rounding.
+_RELATIVE_TOLERANCE = 1e-9
+_ABSOLUTE_TOLERANCE = 1e-13
+
 
 def require_known_family(weights: Weights) -> None:
-    """`require_contract`, once for each class. A single coordinate shows too little to pass one."""
+    """Run `require_contract` once for each class. One coordinate shows too little to pass it."""
     if type(weights) not in _passed:
         require_contract(weights)
         if weights.dim > 1:
@@ -29,14 +36,14 @@ def require_contract(weights: Weights) -> None:
     """Raise unless the family keeps the contract on weights of these shapes, with random leaves."""
     random = np.random.default_rng(0)
 
-    def generic(leaf: Any) -> Any:
+    def randomise(leaf: Any) -> Any:
         is_float = np.issubdtype(jax.dtypes.result_type(leaf), np.floating)
-        return random.uniform(0.3, 0.9, np.shape(leaf)) if is_float else leaf
+        return random.uniform(*_LEAF_RANGE, np.shape(leaf)) if is_float else leaf
 
-    sample = jax.tree.map(generic, weights)
-    sample = sample._replace(gamma=sample.gamma[:3])
+    sample = jax.tree.map(randomise, weights)
+    sample = sample._replace(gamma=sample.gamma[:_CHECKED_COORDINATES])
     with host_precision():
-        broken = _broken_rule(sample, random.uniform(size=sample._orders))
+        broken = _find_broken_rule(sample, random.uniform(size=sample._orders))
     if broken:
         raise TypeError(
             f"the weight family {type(weights).__name__} would give wrong kernels or values of "
@@ -44,30 +51,48 @@ def require_contract(weights: Weights) -> None:
         )
 
 
-def _broken_rule(weights: Weights, state: AnyArray) -> str | None:
-    lift, first, last = weights._lift, weights.gamma[0], weights.gamma[-1]
-    matrix = np.asarray(lift(np.eye(weights._orders), first))  # type: ignore[arg-type]
+def _find_broken_rule(weights: Weights, state: np.ndarray) -> str | None:
+    """Describe the first rule of `Weights` that fails at this state, or return None."""
+    lift: Callable[..., Any] = weights._lift  # on the host it takes and returns NumPy arrays
+    first = weights.gamma[0]
+    last = weights.gamma[-1]
+    matrix = np.asarray(lift(np.eye(weights._orders), first))
+
+    # Rule 1.
     if not _agree(lift(state, first), matrix @ state):
         return "_lift is not linear in the state"
     if not _agree(lift(state, first + 2 * last), lift(state, first) + 2 * lift(state, last)):
         return "_lift is not linear in gamma[j]"
     if not _agree(lift(lift(state, first), last), lift(lift(state, last), first)):
         return "the lifts of two coordinates do not commute"
-    if len(matrix) > 1 and (np.triu(matrix).any() or np.tril(matrix, -weights._degree - 1).any()):
+
+    # Rule 2: the matrix of a lift is zero but for the first `_degree` bands below its diagonal.
+    raises_too_little = np.triu(matrix).any()
+    raises_too_much = np.tril(matrix, -weights._degree - 1).any()
+    if len(matrix) > 1 and (raises_too_little or raises_too_much):
         return "_lift does not raise the order by 1 to _degree"
-    gamma_u = _by_subset(weights, weights._start(), lift)
-    squares = _by_subset(
-        weights, weights._square_start(), lambda s, gamma_j: weights._square_add(s, gamma_j, 1) - s
-    )
+
+    # Rule 3.
+    def square_lift(state: Array, gamma_j: Array) -> Array:
+        return weights._square_add(state, gamma_j, 1) - state
+
+    gamma_u = _tabulate_subsets(weights, weights._start(), lift)
+    squares = _tabulate_subsets(weights, weights._square_start(), square_lift)
     if not _agree(squares, gamma_u**2):
         return "_square_add does not give gamma_u^2, so the family must override it"
+
+    # Rule 4, for p = 1/2.
     rooted = jax.tree.map(np.sqrt, weights)
-    if (_by_subset(rooted, rooted._start(), rooted._lift) < (1 - 1e-9) * np.sqrt(gamma_u)).any():
+    rooted_gamma_u = _tabulate_subsets(rooted, rooted._start(), rooted._lift)
+    if (rooted_gamma_u < (1 - _RELATIVE_TOLERANCE) * np.sqrt(gamma_u)).any():
         return "the square roots of its leaves give weights below the square root of gamma_u"
     return None
 
 
-def _by_subset(weights: Weights, start: Array, lift: Callable[[Array, Array], Array]) -> np.ndarray:
+def _tabulate_subsets(
+    weights: Weights, start: Array, lift: Callable[[Array, Array], Array]
+) -> np.ndarray:
+    """For every subset u, sum the state after one lift for each j in u."""
     sums = []
     for members in itertools.product([False, True], repeat=weights.dim):
         state = start
@@ -78,4 +103,4 @@ def _by_subset(weights: Weights, start: Array, lift: Callable[[Array, Array], Ar
 
 
 def _agree(a: ArrayLike, b: ArrayLike) -> bool:
-    return bool(np.allclose(a, b, rtol=1e-9, atol=1e-13))
+    return bool(np.allclose(a, b, rtol=_RELATIVE_TOLERANCE, atol=_ABSOLUTE_TOLERANCE))

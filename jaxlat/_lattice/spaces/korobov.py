@@ -28,6 +28,7 @@ from jaxlat._core.tracing.modes import (
     to_host,
 )
 from jaxlat._core.tracing.pytree import Pytree, static
+from jaxlat._core.tracing.sizes import round_up
 from jaxlat._lattice.spaces.contract import require_known_family
 from jaxlat._lattice.spaces.univariate import omega, peak
 from jaxlat._lattice.spaces.weights import Weights, require_valid_weights, weights_are_valid
@@ -35,6 +36,11 @@ from jaxlat._lattice.spaces.weights import Weights, require_valid_weights, weigh
 MAX_ALPHA = 32
 # Beyond this the host's loop over the coordinates costs more than it saves.
 _MAX_TRIMMED_DIM = 2048
+# The needed orders are rounded up to a multiple of this many coordinates' worth, so that similar
+# weights share a compiled program.
+_ORDER_STEP = 4
+# The most coordinates of differences x - y that a tile of the kernel holds.
+_DIFFERENCES_PER_TILE = 16 * loops.TILE
 
 
 class Korobov(Pytree):
@@ -102,7 +108,8 @@ class Korobov(Pytree):
             A real array with the broadcast leading axes.
         """
         require_space(self)
-        x, y = as_points(x, self.dim, "x"), as_points(y, self.dim, "y")
+        x = as_points(x, self.dim, "x")
+        y = as_points(y, self.dim, "y")
         try:
             np.broadcast_shapes(x.shape, y.shape)
         except ValueError:
@@ -119,11 +126,13 @@ class Korobov(Pytree):
 
 
 def require_space(space: Korobov) -> None:
+    """Raise unless this is a Korobov space whose concrete weights are valid."""
     require_type(space, Korobov, "space", "a Korobov space")
     require_valid_weights(space.weights)
 
 
 def raise_overflow(what: str, dtype: DTypeLike) -> NoReturn:
+    """Raise the error for a result, named by `what`, that is not finite in this dtype."""
     wider = ", or enable x64" if dtype == np.float32 else ""
     raise ValueError(
         f"{what} overflows {dtype} or the weights are not finite: use weights that are smaller "
@@ -132,7 +141,7 @@ def raise_overflow(what: str, dtype: DTypeLike) -> NoReturn:
 
 
 def promoted(space: Korobov, *arrays: Array) -> Korobov:
-    """The space in the widest real dtype among its own and the arrays'.
+    """Convert the space to the widest real dtype among its own and the arrays'.
 
     Invalid weights all become NaN, so that whatever is computed from them shows the failure.
     """
@@ -148,7 +157,11 @@ class _Trimmed(Korobov):
 
 
 def trimmed(space: Korobov) -> Korobov:
-    """The space for a compiled function, which then holds one length of state and not three."""
+    """Work out on the host how many orders concrete weights need, before a compiled call.
+
+    The compiled function then holds one length of state, and not the three among which traced
+    weights must choose. A space that would gain nothing is returned as it is.
+    """
     weights = space.weights
     if weights._is_short or not is_concrete(weights) or space.dim > _MAX_TRIMMED_DIM:
         return space
@@ -157,20 +170,21 @@ def trimmed(space: Korobov) -> Korobov:
 
 
 @functools.lru_cache(maxsize=16)
-def _needed_orders(alpha: float, weights: Frozen, tolerance: float) -> int:
-    """Rounded up, so that similar weights share a compiled program."""
-    step = 4 * weights.value._degree
-    return 1 + step * -(-(host_orders(alpha, weights.value, tolerance) - 1) // step)
+def _needed_orders(alpha: float, frozen_weights: Frozen, tolerance: float) -> int:
+    """Round `host_orders` up, not counting the order zero."""
+    weights = frozen_weights.value
+    highest_order = host_orders(alpha, weights, tolerance) - 1
+    return 1 + round_up(highest_order, _ORDER_STEP * weights._degree)
 
 
 def host_orders(alpha: float, weights: Weights, tolerance: float) -> int:
-    """The length of state that the kernel needs, for weights on the host."""
+    """Compute the length of state that the kernel needs, for weights on the host."""
     with host_precision(), np.errstate(over="ignore", invalid="ignore"):
         return int(weights._orders_needed(peak(alpha), tolerance))
 
 
 def with_needed_orders(space: Korobov, function: Callable[[Weights], Tree]) -> Tree:
-    """``function(weights)`` without the orders that add less than rounding to the kernel."""
+    """Compute ``function(weights)`` without the orders that add only rounding to the kernel."""
     if isinstance(space, _Trimmed):
         return function(space.weights._truncated(space.orders))
     tolerance = epsilon(space.weights.gamma.dtype)
@@ -179,25 +193,28 @@ def with_needed_orders(space: Korobov, function: Callable[[Weights], Tree]) -> T
 
 @compiled()
 def kernel_diagonal(space: Korobov) -> Array:
+    """Compute K(x, x) = sum_u gamma_u omega(0)^|u|, which is the same for every x."""
     return space.weights._subset_sum(lambda _: peak(space.alpha), None, ())
 
 
 def kernel_block(alpha: float, weights: Weights, x: Array, y: Array) -> Array:
-    """The kernel matrix of x (p, d) and y (q, d), a few rows at a time."""
+    """Compute the kernel matrix of x (p, d) and y (q, d), a few rows at a time."""
+
+    def factor(coordinate: tuple[Array, Array]) -> Array:
+        x_j, y_j = coordinate
+        return omega(alpha, x_j[:, None] - y_j)
 
     def rows(tile: Array) -> Array:
-        def factor(pair: tuple[Array, Array]) -> Array:
-            return omega(alpha, pair[0][:, None] - pair[1])
-
         return weights._streamed_sum(factor, (tile.T, y.T), (len(tile), len(y)))
 
-    return loops.map_tiles(
-        rows, x, (weights._tile if weights._orders > 1 else loops.TILE) // len(y)
-    )
+    # With one order the factors are not stored, so the dimension does not limit the tile.
+    entries_per_tile = weights._tile if weights._orders > 1 else loops.TILE
+    return loops.map_tiles(rows, x, entries_per_tile // len(y))
 
 
 @compiled()
 def _decay(space: Korobov, h: Array) -> Array:
+    """Compute r(h), as `Korobov.r` defines it, for frequencies of shape (..., d)."""
     weights = space.weights
 
     def tile(rows: Array) -> Array:
@@ -214,19 +231,28 @@ def _decay(space: Korobov, h: Array) -> Array:
 
 @compiled()
 def inverse_decay(space: Korobov, coordinates: AnyArray, entries: AnyArray) -> Array:
-    """1 / r(h) for frequencies given by their nonzero entries, of shape (slots, m)."""
+    """Compute 1 / r(h) = gamma_u prod_{j in u} |h_j|^(-2 alpha), where u is the support of h.
 
-    def one(places: Array, h: Array) -> Array:
+    The frequencies are given by their nonzero entries, in two arrays of shape (slots, m).
+    """
+
+    def of_frequency(support: AnyArray, h: AnyArray) -> Array:
         size = jnp.abs(h).astype(space.weights.gamma.dtype)
-        support = space.weights._replace(gamma=space.weights.gamma[places])
-        gamma_u = support._of_support(jnp.sign(size)[:, None])[0]
+        restricted = space.weights._replace(gamma=space.weights.gamma[support])
+        gamma_u = restricted._of_support(jnp.sign(size)[:, None])[0]
         return gamma_u * jnp.prod(jnp.maximum(size, 1) ** (-2 * space.alpha))
 
-    return jax.vmap(one, in_axes=1)(coordinates, entries)
+    return jax.vmap(of_frequency, in_axes=1)(coordinates, entries)
 
 
 @compiled()
 def _kernel(space: Korobov, x: Array, y: Array) -> Array:
+    """Compute the kernel for points that broadcast, a tile of pairs at a time.
+
+        K(x, y) = sum_u gamma_u prod_{j in u} omega(x_j - y_j).
+
+    The tiles hold the row numbers of the pairs, so the points themselves are never broadcast.
+    """
     space = promoted(space, x, y)
     shape = jnp.broadcast_shapes(x.shape[:-1], y.shape[:-1])
 
@@ -236,14 +262,15 @@ def _kernel(space: Korobov, x: Array, y: Array) -> Array:
 
     def evaluate(weights: Weights) -> Array:
         def tile(pairs: tuple[Array, Array]) -> Array:
-            difference = x.reshape(-1, space.dim)[pairs[0]] - y.reshape(-1, space.dim)[pairs[1]]
+            x_rows, y_rows = pairs
+            difference = x.reshape(-1, space.dim)[x_rows] - y.reshape(-1, space.dim)[y_rows]
             return weights._subset_sum(
                 lambda t: omega(space.alpha, t),
                 difference.T.astype(weights.gamma.dtype),
-                pairs[0].shape,
+                x_rows.shape,
             )
 
-        size = min(weights._tile, 16 * loops.TILE // space.dim)
+        size = min(weights._tile, _DIFFERENCES_PER_TILE // space.dim)
         return loops.map_tiles(tile, (row_numbers(x), row_numbers(y)), size)
 
     return with_needed_orders(space, evaluate).reshape(shape)

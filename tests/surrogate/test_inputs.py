@@ -139,6 +139,12 @@ def test_names_ranges_and_descriptions():
     assert repr(inputs) == "Inputs(x0=(1, 3), x1=(0, 1), x2=expon(scale=2))"
 
 
+def test_a_law_is_not_taken_for_uniform_by_its_name():
+    ramp = type(stats.powerlaw)(a=0, b=1, name="uniform")(2)  # the density 2 x on [0, 1]
+    found = jl.plan(jl.Inputs([ramp]), 16).points()
+    np.testing.assert_array_equal(found, jl.plan(jl.Inputs([stats.powerlaw(2)]), 16).points())
+
+
 @pytest.mark.skipif(not hasattr(stats, "Normal"), reason="needs SciPy's newer random variables")
 def test_newer_random_variables_give_the_same_points():
     new, old = jl.Inputs([stats.Normal(mu=3, sigma=2)]), jl.Inputs([stats.norm(3, 2)])

@@ -1,261 +1,199 @@
-"""The coordinates u in which the factors are written, and the weight of a sample there.
+"""The reference coordinates u, in which the factors of a surrogate are written.
 
-u is the fraction of a period, or runs over [-1, 1] on a range, or is a law's standardised variable.
+Every coordinate is mapped by
+
+    u = gain * transform((x - origin) / width) + offset.
+
+| Coordinate | u | Transform |
+|---|---|---|
+| periodic | is the fraction of a period | none |
+| on a range | runs over [-1, 1] | none |
+| under a law | has mean 0 and variance 1 | none, log or arcsinh, as the `Law` says |
 """
 
 import functools
-import math
-from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from jax import Array, lax
-from jax.typing import DTypeLike
 
 from jaxlat._core import backend
-from jaxlat._core.arguments.checks import as_host_array, as_points, require_last_axis, warn
 from jaxlat._core.backend import AnyArray
-from jaxlat._core.tracing.modes import default_float, is_concrete, to_device
-from jaxlat._surrogate.domain import laws
-from jaxlat._surrogate.domain.domains import Domain
+from jaxlat._surrogate.domain.domains import Domain, input_laws
+from jaxlat._surrogate.domain.laws import ARCSINH, LINEAR, LOGARITHM, Law
 
-# Rounding a point by more than this share of its range is worth a warning.
-_COARSE = 1e-4
-_ROUNDED_END = 4e-3  # the most by which u is taken to miss an end through rounding
+# So many domains keep their chart, and what is derived from it.
+CACHED_CHARTS = 64
+# The most by which u is taken to miss an end through rounding.
+_MAX_END_ROUNDING = 4e-3
+# The rounding error of u, in units of eps, where the origin is zero.
+_END_ROUNDING_EPS = 4
+# The logarithm gets at least this, which is still a normal number in float32.
+_MIN_LOG_ARGUMENT = 1e-37
+
+# A NumPy array gives a NumPy array, and a JAX array a JAX array.
+ArrayT = TypeVar("ArrayT", bound=np.ndarray | Array)
 
 
 class Chart:
-    """A domain's numbers as arrays, with one entry a coordinate."""
+    """The map from a domain to its reference coordinates. Get one from `chart_of`.
+
+    The arrays below have one entry for each coordinate. The methods take points of shape (..., d).
+
+    Attributes:
+        domain: The domain.
+        periodic, ranged, has_law: Masks of the three kinds of coordinate.
+        laws: The law of each coordinate that has one, by coordinate and in that order.
+        transform, origin, width, gain, offset: The parameters of the map.
+        low, high: The ends to which u is clamped, which are infinite in a periodic coordinate.
+    """
 
     def __init__(self, domain: Domain) -> None:
-        self.domain, self.periodic = domain, np.array(domain.periodic)
-        self.has_law = np.array([law is not None for law in domain._laws])
+        self.domain = domain
+        self.laws: dict[int, Law] = {
+            j: law for j, law in enumerate(input_laws(domain)) if law is not None
+        }
+        self.periodic = np.array(domain.periodic)
+        self.has_law = np.array([j in self.laws for j in range(domain.dim)])
         self.ranged = ~self.periodic & ~self.has_law
-        self.warp = np.full(domain.dim, laws.LINEAR)
-        self.origin, self.width = domain.lower.copy(), domain.upper - domain.lower
-        self.gain, self.offset = np.where(self.periodic, 1.0, 2.0), np.where(self.periodic, 0, -1.0)
+
+        self.transform = np.full(domain.dim, LINEAR)
+        self.origin = domain.lower.copy()
+        self.width = domain.upper - domain.lower
+        self.gain = np.where(self.periodic, 1.0, 2.0)
+        self.offset = np.where(self.periodic, 0.0, -1.0)
         self.high = np.where(self.periodic, np.inf, 1.0)
         self.low = -self.high
-        self.centres, self.couplings = np.ones((2, laws.MAX_DEGREE, self.has_law.sum()))
-        for column, (j, law) in enumerate(self._laws()):
-            self.warp[j], self.origin[j], self.width[j] = law.warp, law.origin, law.width
-            self.gain[j], self.offset[j] = law.gain, law.offset
-            self.low[j], self.high[j] = law.nodes[[0, -1]]
-            self.centres[:, column], self.couplings[:, column] = law.centres, law.couplings
-        # Points are drawn from a law times sum_l shares[l] p_l^2, and weighted back (Cohen and
-        # Migliorati, 2017). The more laws, the less each is widened; the rate is from experiment.
-        self.shares = (1 + 0.35 * self.has_law.sum()) ** -np.arange(9.0)
-        self.shares /= self.shares.sum()
+        for j, law in self.laws.items():
+            self.transform[j] = law.transform
+            self.origin[j] = law.origin
+            self.width[j] = law.width
+            self.gain[j] = law.gain
+            self.offset[j] = law.offset
+            self.low[j] = law.nodes[0]
+            self.high[j] = law.nodes[-1]
 
-    def _laws(self) -> list[tuple[int, laws.Law]]:
-        return [(j, law) for j, law in enumerate(self.domain._laws) if law is not None]
-
-    def points(self, turns: np.ndarray) -> np.ndarray:
-        """The domain's own coordinates. Uniform turns give Chebyshev points on a range."""
-        fractions = np.where(self.periodic, turns, np.cos(np.pi * turns) ** 2)
-        with np.errstate(invalid="ignore"):
-            x = np.minimum(self.origin + fractions * self.width, self.domain.upper)
-        for j, law in self._laws():
-            x[:, j] = law.physical(
-                np.interp(np.abs(2 * turns[:, j] - 1), *law.distribution(self.shares))
-            )
-        return x
-
-    def turns(self, fractions: np.ndarray) -> np.ndarray:
-        """The turns that are uniform on each side, or follow the widened law, if these are."""
-        return np.where(self.ranged, np.arccos(np.sqrt(fractions)) / np.pi, fractions)
-
-    def turns_at(self, u: np.ndarray) -> np.ndarray:
-        """The turns of points (m, d). Where t and -t are one point, they are in [0, 1/2]."""
-        turns = np.where(self.periodic, u, np.arccos(np.clip(u, -1, 1)) / (2 * np.pi))
-        for j, law in self._laws():
-            cumulative, nodes = law.distribution(self.shares)
-            turns[:, j] = (1 - np.interp(u[:, j], nodes, cumulative)) / 2
-        return turns
-
-    def to_reference(self, x: AnyArray) -> AnyArray:
-        """u at points of shape (..., d)."""
+    def to_reference(self, x: ArrayT) -> ArrayT:
+        """Map points x of the domain to their reference coordinates u, in the dtype of x."""
         xp = backend.namespace(x)
-        # In two words, so that a box far from zero keeps the digits that x has.
-        origin = self.origin.astype(x.dtype)
-        words = origin, (self.origin - origin).astype(x.dtype)
-        words = words if xp is np else lax.optimization_barrier(words)
-        y = (x - words[0] - words[1]) / self.width.astype(x.dtype)
-        if (self.warp == laws.LOGARITHM).any():
-            positive = xp.where(y < 1e-37, 1e-37, y)
-            y = xp.where(self.warp == laws.LOGARITHM, xp.log(positive), y)
-        if (self.warp == laws.ARCSINH).any():
-            y = xp.where(self.warp == laws.ARCSINH, xp.arcsinh(y), y)
+        # The origin is subtracted in two words, so that a box far from zero keeps the digits of x.
+        leading = self.origin.astype(x.dtype)
+        trailing = (self.origin - leading).astype(x.dtype)
+        if xp is not np:  # or XLA would add the two words first
+            leading, trailing = lax.optimization_barrier((leading, trailing))
+        y: Any = (x - leading - trailing) / self.width.astype(x.dtype)
+
+        takes_logarithm = self.transform == LOGARITHM
+        if takes_logarithm.any():
+            positive = xp.where(y < _MIN_LOG_ARGUMENT, _MIN_LOG_ARGUMENT, y)
+            y = xp.where(takes_logarithm, xp.log(positive), y)
+        takes_arcsinh = self.transform == ARCSINH
+        if takes_arcsinh.any():
+            y = xp.where(takes_arcsinh, xp.arcsinh(y), y)
         return y * self.gain.astype(x.dtype) + self.offset.astype(x.dtype)
 
-    def clamped(self, u: AnyArray) -> AnyArray:
-        """Unlike `clip`, this keeps the whole derivative on the boundary."""
-        xp, low, high = backend.namespace(u), self.low.astype(u.dtype), self.high.astype(u.dtype)
-        # An end of the box may round to just outside it, the more so the further it is from zero.
-        sizes = 4 + 2 * np.abs(self.origin / self.width)
-        slack = np.minimum(np.finfo(u.dtype).eps * sizes, _ROUNDED_END).astype(u.dtype)
-        inside = backend.stop_gradient(xp.clip(u, low, high))
-        near = xp.abs(u - inside) <= slack
-        moving = xp.where(near, u, 0)
-        return inside + (moving - backend.stop_gradient(moving))
+    def jacobian(self, u: ArrayT) -> ArrayT:
+        """Return the derivative of each coordinate of x by its own reference coordinate.
 
-    def wrapped(self, u: np.ndarray) -> np.ndarray:
+        With v = (u - offset) / gain, and T the transform,
+
+            dx/du = (T^-1)'(v) * width / gain,    where (T^-1)'(v) is 1, exp(v) or cosh(v).
+        """
+        xp = backend.namespace(u)
+        v = (u - self.offset.astype(u.dtype)) / self.gain.astype(u.dtype)
+        v = xp.where(self.transform == LINEAR, 0, v)  # cosh(0) is the 1 of a linear map
+        derivative = xp.where(self.transform == LOGARITHM, xp.exp(v), xp.cosh(v))
+        return derivative * (self.width / self.gain).astype(u.dtype)
+
+    def clamp(self, u: ArrayT) -> ArrayT:
+        """Clip u to [low, high], keeping the whole derivative on the boundary, unlike `clip`."""
+        xp = backend.namespace(u)
+        low = self.low.astype(u.dtype)
+        high = self.high.astype(u.dtype)
+        # An end of the box may round to just outside it, the more so the further it is from zero.
+        rounding_in_eps = _END_ROUNDING_EPS + 2 * np.abs(self.origin / self.width)
+        slack = np.minimum(np.finfo(u.dtype).eps * rounding_in_eps, _MAX_END_ROUNDING)
+        slack = slack.astype(u.dtype)
+
+        clipped = backend.stop_gradient(xp.clip(u, low, high))
+        inside = xp.abs(u - clipped) <= slack
+        moving = xp.where(inside, u, 0)
+        # The bracket is zero, but has the derivative 1 inside the domain and 0 outside it.
+        return clipped + (moving - backend.stop_gradient(moving))
+
+    def wrap(self, u: np.ndarray) -> np.ndarray:
+        """Reduce the periodic coordinates of u modulo 1."""
         return u - np.where(self.periodic, np.floor(u), 0)
 
-    def outside(self, u: AnyArray) -> AnyArray:
-        """Which coordinates are beyond an end of the domain by more than rounding."""
-        low, high = np.sort(
-            self.to_reference(np.array([self.domain.lower, self.domain.upper])), axis=0
-        )
-        slack = np.where(self.periodic, np.inf, _ROUNDED_END)
-        return (u < (low - slack).astype(u.dtype)) | (u > (high + slack).astype(u.dtype))
+    def is_outside(self, u: AnyArray) -> AnyArray:
+        """Tell which coordinates are beyond an end of the domain by more than rounding."""
+        ends = self.to_reference(np.array([self.domain.lower, self.domain.upper]))
+        low, high = np.sort(ends, axis=0)  # a law's width may be negative, which swaps its ends
+        slack = np.where(self.periodic, np.inf, _MAX_END_ROUNDING)
+        below = u < (low - slack).astype(u.dtype)
+        above = u > (high + slack).astype(u.dtype)
+        return below | above
 
-    def table_rows(self, bits: int) -> int:
-        """The numbers held for each point while factors with levels of so many bits are made."""
-        return len(self.origin) + int(self.has_law.sum()) * min(2**bits, laws.MAX_DEGREE)
+    # BEGIN former names
+    clamped = clamp
+    wrapped = wrap
+    outside = is_outside
 
-    def jacobian(self, u: AnyArray) -> AnyArray:
-        """dx / du."""
-        xp = backend.namespace(u)
-        warped = (u - self.offset.astype(u.dtype)) / self.gain.astype(u.dtype)
-        warped = xp.where(self.warp == laws.LINEAR, 0, warped)
-        slope = xp.where(self.warp == laws.LOGARITHM, xp.exp(warped), xp.cosh(warped))
-        return slope * (self.width / self.gain).astype(u.dtype)
+    def points(self, turns: np.ndarray) -> np.ndarray:
+        return _moved("density", "points_from_turns")(self, turns)
 
-    def polynomials(self, u: AnyArray, count: int) -> AnyArray:
-        """The laws' first orthonormal polynomials, (count, laws, m), at points (d, m)."""
-        u = u[np.flatnonzero(self.has_law)]
-        xp, real = backend.namespace(u), np.finfo(u.dtype).dtype
+    def turns(self, fractions: np.ndarray) -> np.ndarray:
+        return _moved("density", "turns_from_fractions")(self, fractions)
 
-        def step(pair: AnyArray, coefficients: AnyArray) -> AnyArray:
-            (before, current), (centre, coupling) = pair, coefficients
-            return (coupling * current, ((u - centre) * current - before) / coupling), current
-
-        recurrence = tuple(x[:count, :, None].astype(real) for x in (self.centres, self.couplings))
-        return backend.scan(step, (xp.zeros_like(u), xp.ones_like(u)), recurrence)
+    def turns_at(self, u: np.ndarray) -> np.ndarray:
+        return _moved("density", "turns_from_reference")(self, u)
 
     def weights(self, u: AnyArray) -> AnyArray:
-        """The factor on the value at each point (d, m) that makes terms orthonormal on a plan."""
-        xp = backend.namespace(u)
-        if not self.has_law.any():
-            return xp.ones_like(u[0])
-        squares = self.polynomials(u, len(self.shares)) ** 2
-        density = xp.tensordot(self.shares.astype(u.dtype), squares, 1)
-        return xp.exp(-xp.log(density).sum(axis=0) / 2)
+        return _moved("density", "weigh_values")(self, u)
 
     def slope_weights(self, u: AnyArray) -> AnyArray:
-        """The same for derivatives by u, of shape (d, m).
+        return _moved("density", "weigh_derivatives")(self, u)
 
-        In the angle of a Chebyshev polynomial derivatives are orthogonal too. These weights give
-        that of degree 1 half the size of its value, which did best in experiments.
-        """
-        low, high = (np.where(self.periodic, 1, end)[:, None] for end in (self.low, self.high))
-        room = (
-            (u - low.astype(u.dtype)) * (high.astype(u.dtype) - u) / (-low * high).astype(u.dtype)
-        )
-        xp = backend.namespace(u)
-        tapered = xp.sqrt(xp.maximum(room, 0) + 0.01) / 2  # a point on the boundary counts too
-        return xp.where(self.periodic[:, None], 1 / (4 * math.pi), tapered)
-
-    @functools.cached_property
+    @property
     def probes(self) -> np.ndarray:
-        """Points (d, count) over which a weighted mean square is that under the domain's law."""
-        fractions = latin_hypercube(np.random.default_rng(0), 256, self.domain.dim)
-        u = np.where(self.periodic, fractions, 2 * fractions - 1)
-        for j, law in self._laws():
-            u[:, j] = np.interp(fractions[:, j], *law.distribution(self.shares))
-        return u.T
+        return _moved("density", "place_probes")(self)
 
-    def warn_if_coarse(self, dtype: DTypeLike, mend: str) -> None:
-        """Points that arrive in float32 have been rounded before anything could be done."""
-        limits = np.finfo(dtype)
-        extent = np.abs(self.width) / np.where(self.has_law, self.gain, 1)
-        size = np.abs(self.origin) + np.abs(self.width)
-        if (wrong := (size > limits.max) | (extent < limits.tiny / limits.eps)).any():
-            label = self.domain._labels[np.argmax(wrong)]
-            raise ValueError(f"{label} is outside the range of {limits.dtype}: {mend}")
-        steps = np.spacing(size.astype(dtype)) / extent
-        if limits.bits == 32 and steps.max() > _COARSE:
-            warn(
-                f"float32 resolves {self.domain._labels[np.argmax(steps)]} only to "
-                f"{steps.max():.1g} times its range, as that is far from zero: {mend}"
-            )
+    def polynomials(self, u: AnyArray, count: int) -> AnyArray:
+        return _moved("polynomials", "evaluate_law_polynomials")(self, u, count)
+
+    def table_rows(self, bits: int) -> int:
+        return _moved("polynomials", "count_table_rows")(self, bits)
+
+    # END former names
 
 
-@functools.lru_cache(maxsize=64)
+@functools.lru_cache(maxsize=CACHED_CHARTS)
 def chart_of(domain: Domain) -> Chart:
+    """Return the domain's chart, which equal domains share."""
     return Chart(domain)
 
 
+# BEGIN former names
+def _moved(module: str, name: str) -> Any:
+    import importlib
+
+    return getattr(importlib.import_module(f"jaxlat._surrogate.domain.{module}"), name)
+
+
 def latin_hypercube(random: np.random.Generator, count: int, dim: int) -> np.ndarray:
-    """Points of the unit cube, one in each of `count` slices of every coordinate."""
-    places = random.permuted(np.tile(np.arange(count)[:, None], dim), axis=0)
-    return (places + random.random(places.shape)) / count
+    return _moved("latin_hypercube", "draw_latin_hypercube")(random, count, dim)
 
 
-def as_reference(
-    domain: Domain, x: Any, name: str, least: DTypeLike = np.float64
-) -> tuple[Array, bool]:
-    """A caller's points, and whether they have been mapped to u.
-
-    Those on the host are, in float64, so that they lose no digits. They end in their own dtype
-    or in `least`, whichever is wider.
-    """
-    chart = chart_of(domain)
-    if not isinstance(x, Array) and is_concrete(x):
-        x = host_points(domain, x, name)
-        narrow = np.result_type(x, least) == np.float32
-        dtype = np.dtype(np.float32) if narrow else default_float()
-        with np.errstate(over="ignore", invalid="ignore"):
-            u = chart.wrapped(chart.to_reference(x.astype(np.float64)))
-            return to_device(u.astype(dtype)), True
-    x = as_points(x, domain.dim, name)
-    chart.warn_if_coarse(x.dtype, "enable x64, or shift and scale that input")
-    return x, False
+def as_reference(domain: Domain, x: Any, name: str, least: Any = np.float64) -> tuple[Array, bool]:
+    return _moved("given_points", "as_reference")(domain, x, name, least)
 
 
 def require_inside(domain: Domain, x: object, name: str) -> None:
-    """For points (m, d) on the host. An end may be missed by the rounding of float32."""
-    x = host_points(domain, x, name).astype(np.float64)
-    chart = chart_of(domain)
-    slack = np.minimum(2e-7 * np.abs(x), 1e-3 * np.abs(chart.width)) + 1e-12 * np.abs(chart.width)
-    outside = ~chart.periodic & ((x < domain.lower - slack) | (x > domain.upper + slack))
-    if (wrong := outside | ~np.isfinite(x)).any():
-        row, j = np.argwhere(wrong)[0]
-        label = f" ({domain._labels[j]!r})" if hasattr(domain, "names") else ""
-        cause = (
-            f"outside the range [{domain.lower[j]:g}, {domain.upper[j]:g}]. Widen the domain, or"
-        )
-        raise ValueError(
-            f"{name} has {x[row, j]} in row {row}, coordinate {j}{label}, which is "
-            f"{cause if np.isfinite(x[row, j]) else 'not a finite number:'} "
-            f"drop the {wrong.any(axis=1).sum()} such rows"
-        )
-
-
-def _column_names(x: Any) -> list[Any]:
-    """Those of a data frame, an Arrow table, a record array or a dict; and none for an array."""
-    if isinstance(x, Mapping):
-        return list(x)
-    fields = getattr(getattr(x, "dtype", None), "names", None)
-    return list(fields or getattr(x, "column_names", getattr(x, "columns", ())))
+    _moved("given_points", "require_inside")(domain, x, name)
 
 
 def host_points(domain: Domain, x: Any, name: str) -> np.ndarray:
-    """An array (..., d), or a data frame whose columns are matched to the inputs' names."""
-    if hasattr(domain, "names"):
-        columns = _column_names(x)
-        if any(isinstance(column, str) for column in columns):
-            for label in domain.names:
-                if columns.count(label) != 1:
-                    raise ValueError(
-                        f"{name} must have one column named {label!r}, but has {columns}"
-                    )
-            x = np.column_stack(
-                [as_host_array(x[label], f"column {label!r}") for label in domain.names]
-            )
-    array = as_host_array(x, name)
-    if array.dtype.kind == "c":
-        raise TypeError(f"{name} must be real, not complex")
-    require_last_axis(array, domain.dim, name)
-    return array
+    return _moved("given_points", "as_host_points")(domain, x, name)
+
+
+# END former names

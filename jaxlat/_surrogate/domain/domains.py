@@ -1,7 +1,7 @@
 """Where a function lives. Bounds stay in float64 on the host, whatever the x64 flag."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jax.typing import ArrayLike
@@ -12,12 +12,34 @@ from jaxlat._core.arguments.hints import Convertible, Count, Distribution, Flag,
 from jaxlat._core.numerics.hashing import Frozen
 from jaxlat._core.tracing.modes import is_concrete, to_host
 from jaxlat._core.tracing.pytree import Pytree, static
-from jaxlat._surrogate.domain.laws import Law, is_distribution, law_of
+from jaxlat._surrogate.domain.laws import Law
+from jaxlat._surrogate.domain.scipy_laws import is_distribution, is_frozen_uniform, read_law
 
 MAX_DOMAIN_DIM = 10_000
+# A bound must be smaller than this in size, so that widths and sums of bounds stay finite.
+_MAX_BOUND = 1e300
+# A repr lists so many entries in full, and abbreviates more.
+_SHOWN_BOUNDS = 4
+_SHOWN_INPUTS = 6
 
 # A distribution, or a pair (lower, upper).
 Marginal = Distribution | Real[ArrayLike, "2"] | Convertible
+
+
+class _Input(NamedTuple):
+    """One coordinate of `Inputs`."""
+
+    lower: float
+    upper: float
+    law: Law | None  # None on a range
+
+
+class _AllInputs(NamedTuple):
+    """The fields of every `_Input`, side by side."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    laws: tuple[Law | None, ...]
 
 
 class Domain(Pytree):
@@ -33,7 +55,6 @@ class Domain(Pytree):
 
     @property
     def _laws(self) -> tuple[Law | None, ...]:
-        """The distribution of each coordinate, or None where it is uniform."""
         return (None,) * self.dim
 
     @property
@@ -41,7 +62,10 @@ class Domain(Pytree):
         return tuple(f"x[{j}]" for j in range(self.dim))
 
     def _identity(self) -> object:
-        if not (is_concrete(self) and all(hasattr(x, "dtype") for x in (self.lower, self.upper))):
+        """Return what equality and the hash compare."""
+        # JAX and optax may put tracers or placeholders in place of the bounds.
+        has_arrays = hasattr(self.lower, "dtype") and hasattr(self.upper, "dtype")
+        if not (is_concrete(self) and has_arrays):
             return id(self)
         bounds = np.asarray([self.lower, self.upper], np.float64) + 0.0  # without -0.0
         return self.periodic, bounds.tobytes()
@@ -88,16 +112,12 @@ class Box(Domain):
         upper: Scalar | Real[ArrayLike, " d"] | Convertible,
         periodic: Flag | Bool[ArrayLike, " d"] | Convertible = False,
     ) -> None:
-        lower, upper = _as_bound(lower, "lower"), _as_bound(upper, "upper")
+        lower = _as_bound(lower, "lower")
+        upper = _as_bound(upper, "upper")
         flags = np.asarray(periodic)
         if flags.dtype != bool:
             raise TypeError(f"periodic must be True, False or a list of them, not {periodic!r}")
-        shapes = {array.shape for array in (lower, upper, flags)} - {()}
-        if len(shapes) > 1 or any(len(s) > 1 or not 1 <= s[0] <= MAX_DOMAIN_DIM for s in shapes):
-            raise ValueError(
-                f"lower, upper and periodic must have one length, from 1 to {MAX_DOMAIN_DIM:,}, "
-                f"but have the shapes {lower.shape}, {upper.shape} and {flags.shape}"
-            )
+        _require_one_length(lower, upper, flags)
         lower, upper, flags = np.broadcast_arrays(np.atleast_1d(lower), upper, flags)
         if (lower >= upper).any():
             j = np.argmax(lower >= upper)
@@ -105,17 +125,18 @@ class Box(Domain):
                 f"lower must be below upper, but coordinate {j} has lower = {lower[j]} and upper = "
                 f"{upper[j]}. Swap them, or leave a fixed coordinate out of the domain"
             )
-        self.lower, self.upper, self.periodic = lower.copy(), upper.copy(), tuple(flags.tolist())
+        self.lower = lower.copy()
+        self.upper = upper.copy()
+        self.periodic = tuple(flags.tolist())
 
     def __repr__(self) -> str:
-        def brief(array: object) -> str:
-            if not isinstance(array, np.ndarray):
-                return repr(array)
-            items = [f"{x:g}" if array.dtype.kind == "f" else str(x) for x in array]
-            return f"[{', '.join(items if len(items) <= 4 else [*items[:2], '...', items[-1]])}]"
-
-        flags = brief(np.array(self.periodic)) if len(set(self.periodic)) > 1 else self.periodic[0]
-        return f"Box({brief(self.lower)}, {brief(self.upper)}, periodic={flags}, dim={self.dim})"
+        lower = _format_array(self.lower)
+        upper = _format_array(self.upper)
+        if len(set(self.periodic)) > 1:
+            periodic = _format_array(np.array(self.periodic))
+        else:
+            periodic = str(self.periodic[0])
+        return f"Box({lower}, {upper}, periodic={periodic}, dim={self.dim})"
 
 
 class Torus(Box):
@@ -155,7 +176,7 @@ class Inputs(Domain):
     """
 
     names: tuple[str, ...] = static()
-    # The bounds, and the law of each coordinate.
+    # The fields of `_AllInputs`, in a plain tuple as a stored file gives them.
     _marginals: Frozen = static()
 
     def __init__(
@@ -168,27 +189,38 @@ class Inputs(Domain):
         as_count(len(marginals), "the number of inputs", most=MAX_DOMAIN_DIM)
         for name in marginals:
             require_type(name, str, "the name of an input", "a string")
-        # One object may stand for many inputs, and reading a law takes a while.
+
+        # One object may stand for many inputs, and reading a law takes a while. So each object is
+        # read once, under the first of its names.
         distinct = {
-            id(marginal): (name, marginal) for name, marginal in reversed([*marginals.items()])
+            id(marginal): (name, marginal) for name, marginal in reversed(list(marginals.items()))
         }
-        found = {
-            key: _marginal(marginal, f"input {name!r}")
+        by_object = {
+            key: _read_input(marginal, f"input {name!r}")
             for key, (name, marginal) in distinct.items()
         }
-        lower, upper, laws = zip(*(found[id(item)] for item in marginals.values()), strict=True)
+        inputs = [by_object[id(marginal)] for marginal in marginals.values()]
+        columns = _AllInputs(
+            lower=np.array([entry.lower for entry in inputs]),
+            upper=np.array([entry.upper for entry in inputs]),
+            laws=tuple(entry.law for entry in inputs),
+        )
         self.names = tuple(marginals)
-        self._marginals = Frozen((np.array(lower), np.array(upper), laws))
+        self._marginals = Frozen(tuple(columns))
+
+    @property
+    def _inputs(self) -> _AllInputs:
+        return _AllInputs._make(self._marginals.value)
 
     @property
     def lower(self) -> Float[np.ndarray, " {self.dim}"]:
         """The lower end of each input's range."""
-        return self._marginals.value[0]
+        return self._inputs.lower
 
     @property
     def upper(self) -> Float[np.ndarray, " {self.dim}"]:
         """The upper end of each input's range."""
-        return self._marginals.value[1]
+        return self._inputs.upper
 
     @property
     def periodic(self) -> tuple[bool, ...]:
@@ -197,7 +229,7 @@ class Inputs(Domain):
 
     @property
     def _laws(self) -> tuple[Law | None, ...]:
-        return self._marginals.value[2]
+        return self._inputs.laws
 
     @property
     def _labels(self) -> tuple[str, ...]:
@@ -207,19 +239,53 @@ class Inputs(Domain):
         return self.names, self._marginals
 
     def __repr__(self) -> str:
-        items = [
-            f"{name}={f'({low:g}, {high:g})' if law is None else law.description}"
-            for name, low, high, law in zip(self.names, *self._marginals.value, strict=True)
-        ]
-        return f"Inputs({', '.join(items if len(items) <= 6 else [*items[:2], '...', items[-1]])})"
+        items = []
+        for name, lower, upper, law in zip(
+            self.names, self.lower, self.upper, self._laws, strict=True
+        ):
+            marginal = f"({lower:g}, {upper:g})" if law is None else law.description
+            items.append(f"{name}={marginal}")
+        return f"Inputs({_join_briefly(items, _SHOWN_INPUTS)})"
 
 
-def _marginal(marginal: Any, name: str) -> tuple[float, float, Law | None]:
+def input_laws(domain: Domain) -> tuple[Law | None, ...]:
+    """Return the law of each coordinate, or None where it is uniform on a range or a period."""
+    return domain._laws
+
+
+def input_labels(domain: Domain) -> tuple[str, ...]:
+    """Return what messages and plots call each coordinate: its name, or else ``x[j]``."""
+    return domain._labels
+
+
+def describe_coordinate(domain: Domain, j: int) -> str:
+    """Refer to a coordinate in a message, as in ``coordinate 2 ('load')``."""
+    if isinstance(domain, Inputs):
+        return f"coordinate {j} ({domain.names[j]!r})"
+    return f"coordinate {j}"
+
+
+def checked_domain(domain: Domain, caller: str) -> Domain:
+    """Return the domain with its bounds on the host, and raise unless they are valid.
+
+    The bounds of a `Box` are leaves of a pytree, which an optimiser may have left in any state.
+    """
+    require_type(domain, Domain, "domain", "a Torus(d), a Box(lower, upper) or Inputs(marginals)")
+    domain = to_host(domain, caller)
+    if isinstance(domain, Box):
+        Box(domain.lower, domain.upper, domain.periodic)  # for the constructor's checks
+    return domain
+
+
+def _read_input(marginal: Any, name: str) -> _Input:
+    """Read a distribution or a pair (lower, upper), or raise an error that calls it `name`."""
     if is_distribution(marginal):
-        law = law_of(marginal, name)
-        return law.lower, law.upper, None if law.description.startswith("uniform(") else law
-    ordered = isinstance(marginal, Sequence) or hasattr(marginal, "__array__")
-    if not (ordered and np.iterable(marginal) and [np.ndim(end) for end in marginal] == [0, 0]):
+        law = read_law(marginal, name)
+        if is_frozen_uniform(marginal):
+            return _Input(law.lower, law.upper, law=None)
+        return _Input(law.lower, law.upper, law)
+
+    if not _is_pair(marginal):
         raise TypeError(
             f"{name} must be a pair (lower, upper) or a frozen scipy.stats distribution of one "
             f"variable, such as stats.norm(0, 1), not {marginal!r}"
@@ -227,22 +293,50 @@ def _marginal(marginal: Any, name: str) -> tuple[float, float, Law | None]:
     lower, upper = _as_bound(marginal, f"the range of {name}")
     if not lower < upper:
         raise ValueError(f"{name} must have lower below upper, but is ({lower}, {upper})")
-    return lower, upper, None
+    return _Input(lower, upper, law=None)
+
+
+def _is_pair(marginal: Any) -> bool:
+    """Tell whether the object holds two scalars in a definite order."""
+    ordered = isinstance(marginal, Sequence) or hasattr(marginal, "__array__")
+    if not (ordered and np.iterable(marginal)):
+        return False
+    return [np.ndim(end) for end in marginal] == [0, 0]
 
 
 def _as_bound(value: object, name: str) -> np.ndarray:
+    """Convert bounds to a float64 array, and raise unless they are real and finite."""
     array = as_host_array(value, name)
     if array.dtype.kind == "c":
         raise TypeError(f"{name} must be real, not complex")
-    if not (np.abs(array.astype(np.float64)) < 1e300).all():
+    bound = array.astype(np.float64)
+    if not (np.abs(bound) < _MAX_BOUND).all():
         raise ValueError(f"{name} must be finite: give an unbounded input a distribution in Inputs")
-    return array.astype(np.float64)
+    return bound
 
 
-def checked_domain(domain: Domain, caller: str) -> Domain:
-    """The domain with bounds on the host, where an optimiser may have left them in any state."""
-    require_type(domain, Domain, "domain", "a Torus(d), a Box(lower, upper) or Inputs(marginals)")
-    domain = to_host(domain, caller)
-    if isinstance(domain, Box):
-        Box(domain.lower, domain.upper, domain.periodic)
-    return domain
+def _require_one_length(lower: np.ndarray, upper: np.ndarray, periodic: np.ndarray) -> None:
+    """Raise unless those of the arrays that are not scalars are vectors of one valid length."""
+    arrays = [array for array in (lower, upper, periodic) if array.ndim > 0]
+    shapes = {array.shape for array in arrays}
+    valid = all(array.ndim == 1 and 1 <= len(array) <= MAX_DOMAIN_DIM for array in arrays)
+    if len(shapes) > 1 or not valid:
+        raise ValueError(
+            f"lower, upper and periodic must have one length, from 1 to {MAX_DOMAIN_DIM:,}, "
+            f"but have the shapes {lower.shape}, {upper.shape} and {periodic.shape}"
+        )
+
+
+def _format_array(array: object) -> str:
+    """Write a field of a `Box` briefly. It may be a tracer or a placeholder."""
+    if not isinstance(array, np.ndarray):
+        return repr(array)
+    items = [f"{x:g}" if array.dtype.kind == "f" else str(x) for x in array]
+    return f"[{_join_briefly(items, _SHOWN_BOUNDS)}]"
+
+
+def _join_briefly(items: list[str], most: int) -> str:
+    """Join the items with commas, or only the first two and the last if they exceed `most`."""
+    if len(items) > most:
+        items = items[:2] + ["...", items[-1]]
+    return ", ".join(items)

@@ -12,17 +12,21 @@ PathLike = str | os.PathLike[str]
 
 
 def as_path(path: object) -> Path:
+    """Convert a public function's first argument to a Path, or raise."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path comes first and must be a str or a Path, not {type(path).__name__}")
     return Path(path)
 
 
 def require_size(path: Path, limit: int) -> None:
-    if (size := path.stat().st_size) > limit:
+    """Raise if the file has more than `limit` bytes."""
+    size = path.stat().st_size
+    if size > limit:
         raise ValueError(f"{path} has {size:,} bytes; the limit is {limit:,}")
 
 
 def require_writable(path: Path) -> None:
+    """Raise unless the path, once links are followed, is a regular file or could become one."""
     target = path.resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: the folder {target.parent} does not exist")
@@ -43,6 +47,10 @@ def sync_folder(folder: Path) -> None:
 
 @contextlib.contextmanager
 def atomic_write(path: Path) -> Iterator[BinaryIO]:
+    """Open a temporary file beside `path`, which takes its place if the block ends without error.
+
+    A link is followed, and a file that is replaced keeps its permissions.
+    """
     require_writable(path)
     target = path.resolve()
     temporary = target.with_name(f".jaxlat-{secrets.token_hex(8)}.tmp")

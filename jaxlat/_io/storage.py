@@ -18,6 +18,9 @@ from jaxlat._io.schema import Storable
 
 VERSION = 2
 MAX_BYTES = 2**36
+# So much of the limit is left for the manifest and the archive's own headers.
+_OVERHEAD_BYTES = 2**20
+_FORMAT = "jaxlat"
 _MANIFEST = "manifest.json"
 
 
@@ -41,12 +44,14 @@ def save(path: PathLike, obj: Storable) -> None:
         raise TypeError("save was given a traced value: call it outside jit, vmap and grad")
     arrays: dict[str, np.ndarray] = {}
 
-    def filed(array: np.ndarray, name: str) -> dict[str, str]:
-        arrays[f"{name}.npy"] = array
-        return {"array": f"{name}.npy"}
+    def collect_array(array: np.ndarray, name: str) -> dict[str, str]:
+        file_name = f"{name}.npy"
+        arrays[file_name] = array
+        return {"array": file_name}
 
-    manifest = {"format": "jaxlat", "version": VERSION, "object": schema.described(obj, filed)}
-    if sum(array.nbytes for array in arrays.values()) > MAX_BYTES - 2**20:
+    tree = schema.described(obj, collect_array)
+    manifest = {"format": _FORMAT, "version": VERSION, "object": tree}
+    if sum(array.nbytes for array in arrays.values()) > MAX_BYTES - _OVERHEAD_BYTES:
         raise ValueError(f"obj is larger than the limit of {MAX_BYTES:,} bytes: save it in parts")
     with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_MANIFEST), json.dumps(manifest))
@@ -70,17 +75,13 @@ def load(path: PathLike) -> Storable:
     """
     path = as_path(path)
     require_size(path, MAX_BYTES)
-    rounded: list[np.ndarray] = []
+    rounded: list[np.ndarray] = []  # the arrays that lose digits
     with path.open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
-                if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
-                    raise ValueError(f"it unpacks to more than the limit of {MAX_BYTES:,} bytes")
-                manifest = json.loads(archive.read(_MANIFEST))
-                if manifest["format"] != "jaxlat":
-                    raise ValueError(f"its format is {manifest['format']!r}")
+                manifest = _read_manifest(archive)
                 if manifest["version"] <= VERSION:
-                    obj = _restored(manifest, archive, rounded)
+                    obj = _read_object(manifest, archive, rounded)
         except MemoryError:
             raise
         except Exception as error:  # zipfile, json and NumPy report damage in a dozen ways
@@ -101,11 +102,25 @@ def load(path: PathLike) -> Storable:
     return obj
 
 
-def _restored(
+def _read_manifest(archive: zipfile.ZipFile) -> dict[str, Any]:
+    """Read the manifest, and raise if the archive is too large or is another program's."""
+    if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
+        raise ValueError(f"it unpacks to more than the limit of {MAX_BYTES:,} bytes")
+    manifest = json.loads(archive.read(_MANIFEST))
+    if manifest["format"] != _FORMAT:
+        raise ValueError(f"its format is {manifest['format']!r}")
+    return manifest
+
+
+def _read_object(
     manifest: dict[str, Any], archive: zipfile.ZipFile, rounded: list[np.ndarray]
 ) -> Storable:
-    def read(entry: dict[str, str]) -> np.ndarray:
+    """Rebuild the stored object. Arrays that lose digits, as x64 is off, are added to `rounded`."""
+
+    def read_array(entry: dict[str, str]) -> np.ndarray:
         return np.lib.format.read_array(io.BytesIO(archive.read(entry["array"])))
 
-    tree = schema.with_arrays(manifest["object"], read)
-    return schema.restored(format1.upgraded(tree) if manifest["version"] == 1 else tree, rounded)
+    tree = schema.with_arrays(manifest["object"], read_array)
+    if manifest["version"] == 1:
+        tree = format1.upgraded(tree)
+    return schema.restored(tree, rounded)

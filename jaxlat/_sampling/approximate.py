@@ -20,11 +20,11 @@ from jaxlat._sampling.executors import Target
 from jaxlat._sampling.gradients import WithGradients
 from jaxlat._sampling.results import Results
 from jaxlat._sampling.sampler import Sampler
-from jaxlat._sampling.stages import FIRST_STAGE, stage_sizes
+from jaxlat._sampling.stages import MIN_SUCCESSES, stage_sizes
 from jaxlat._surrogate.domain.domains import Domain, checked_domain
 from jaxlat._surrogate.fit import checked_prior, fit
 from jaxlat._surrogate.model.outputs import output_name
-from jaxlat._surrogate.model.surrogate import Surrogate
+from jaxlat._surrogate.model.surrogate import Surrogate, surrogate_record
 from jaxlat._surrogate.plans.plan import Plan, checked_budget, plan
 
 
@@ -78,7 +78,8 @@ def approximate(
     """
     require_function(f)
     domain = checked_domain(domain, "approximate")
-    budget, seed = checked_budget(budget, domain), host_seed(key)
+    budget = checked_budget(budget, domain)
+    seed = host_seed(key)
     if executor is not None:
         expected = "a concurrent.futures.Executor (for Dask, client.get_executor())"
         require_type(executor, Executor, "executor", expected)
@@ -90,28 +91,41 @@ def approximate(
     expected = "True or False (derivatives of your own go to jaxlat.fit)"
     require_type(gradients, bool | np.bool_, "gradients", expected)
 
-    def fitted() -> Surrogate:
-        design, values, slopes = results.samples()
-        return fit(design, values, prior=prior, gradients=slopes, rescale=rescale)
-
-    def sizes(done: int) -> Iterable[int]:
-        return [budget] if tol is None else stage_sizes(domain.dim, done, budget, batch_size)
+    def list_stages(done: int) -> Iterable[int]:
+        if tol is None:
+            return [budget]
+        return stage_sizes(domain.dim, done, budget, batch_size)
 
     log = None if checkpoint is None else Checkpoint(checkpoint, domain, seed)
-    stored = None if log is None else log.plan
-    results = Results(stored or new_plan(domain, min(sizes(0)), key), log, bool(gradients))
+    if log is not None and log.plan is not None:
+        first_plan = log.plan
+    else:
+        first_plan = new_plan(domain, min(list_stages(done=0)), key)
+    results = Results(first_plan, log, bool(gradients))
     target = cast(Target, f)  # a function written with JAX takes NumPy arrays too
-    sampler = Sampler(WithGradients(target) if gradients else target, results, executor, batch_size)
+    if gradients:
+        target = WithGradients(target)
+    sampler = Sampler(target, results, executor, batch_size)
+
+    def fit_samples() -> Surrogate:
+        samples = results.collect_samples()
+        return fit(
+            samples.plan, samples.values, prior=prior, gradients=samples.gradients, rescale=rescale
+        )
+
     try:
-        for size in sizes(int(results.done.sum())):
-            sampler.run(results.plan.extended(max(size, results.plan.budget)), size, budget)
-            if size < budget and tol is not None and (early := _within(tol, results, fitted)):
-                sampler.warn_of_ends()
-                return early
+        for size in list_stages(results.count_done()):
+            stage_plan = results.plan.extended(max(size, results.plan.budget))
+            sampler.run(stage_plan, size, budget)
+            if tol is not None and size < budget:
+                early_fit = _fit_if_within(tol, results, fit_samples)
+                if early_fit is not None:
+                    sampler.warn_of_ends()
+                    return early_fit
         sampler.warn_of_ends()
-        surrogate = fitted()
+        surrogate = fit_samples()
         if tol is not None:
-            _warn_if_short(surrogate, tol, int(results.held.sum()), log)
+            _warn_if_tol_missed(surrogate, tol, results)
         return surrogate
     except BaseException as error:
         _offer_checkpoint(error, results, seed)
@@ -119,44 +133,53 @@ def approximate(
 
 
 def new_plan(domain: Domain, size: int, key: RandomKey | None = None) -> Plan:
-    """The plan of a run that has no checkpoint to continue."""
+    """Choose the points of a run that has no checkpoint to continue."""
     return plan(domain, size, key=key, design="even")
 
 
-def _within(tol: float, results: Results, fitted: Callable[[], Surrogate]) -> Surrogate | None:
-    """The fit if it meets `tol`. Only then are its warnings of any concern."""
-    if np.isfinite(results.table()).all(axis=1).sum() < 0.75 * FIRST_STAGE:
+def _fit_if_within(
+    tol: float, results: Results, fit_samples: Callable[[], Surrogate]
+) -> Surrogate | None:
+    """Fit a stage, and return the fit if it meets `tol`. Only then are its warnings shown."""
+    successes = np.isfinite(results.tabulate()).all(axis=1).sum()
+    if successes < MIN_SUCCESSES:
         return None
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        surrogate = fitted()
-    if not np.max(jax.device_get(surrogate._error)) <= tol:
+        surrogate = fit_samples()
+    errors = jax.device_get(surrogate_record(surrogate).error)
+    meets_tol = np.max(errors) <= tol  # which NaN does not
+    if not meets_tol:
         return None
     for warning in caught:
         warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
     return surrogate
 
 
-def _warn_if_short(surrogate: Surrogate, tol: float, count: int, log: Checkpoint | None) -> None:
-    errors = np.asarray(jax.device_get(surrogate._error))
+def _warn_if_tol_missed(surrogate: Surrogate, tol: float, results: Results) -> None:
+    """Name the worst output and a remedy, if the last fit's error estimate is above `tol`."""
+    record = surrogate_record(surrogate)
+    errors = np.asarray(jax.device_get(record.error))
     if errors.max() <= tol:
         return
-    name = output_name(surrogate._outputs, errors.shape, int(errors.argmax()))
-    mend = "Raise budget" + (
-        ", with checkpoint= to keep the samples" if log is None else " to go on"
-    )
-    size = np.abs(jax.device_get(surrogate.coefficients)).reshape(surrogate.size, -1).max(axis=0)
-    if errors.dtype == np.float32 and tol < np.finfo(np.float32).eps * size.max():
-        mend = 'float32 cannot reach it: call jax.config.update("jax_enable_x64", True)'
+    name = output_name(record.outputs, errors.shape, int(errors.argmax()))
+    largest_coefficient = np.abs(jax.device_get(record.coefficients)).max()
+    if errors.dtype == np.float32 and tol < np.finfo(np.float32).eps * largest_coefficient:
+        remedy = 'float32 cannot reach it: call jax.config.update("jax_enable_x64", True)'
+    elif results.checkpoint is None:
+        remedy = "Raise budget, with checkpoint= to keep the samples"
+    else:
+        remedy = "Raise budget to go on"
     warn(
-        f"the budget ran out before tol = {tol:.3g} was met: with {count} samples, the error "
-        f"estimate of {name} is {errors.max():.3g}. {mend}"
+        f"the budget ran out before tol = {tol:.3g} was met: with {results.held.sum()} samples, "
+        f"the error estimate of {name} is {errors.max():.3g}. {remedy}"
     )
 
 
 def _offer_checkpoint(error: BaseException, results: Results, seed: list[int]) -> None:
     """Save what is not on disk, to a temporary file if need be, and note what the disk holds."""
-    log, saved = results.checkpoint, results.checkpoint is not None
+    log = results.checkpoint
+    saved = log is not None
     try:
         results.save()
     except OSError as failure:
@@ -166,22 +189,24 @@ def _offer_checkpoint(error: BaseException, results: Results, seed: list[int]) -
         return
     if not saved:
         try:
-            log = _temporary_checkpoint(results.batches, results.plan, seed)
+            log = _write_temporary_checkpoint(results.batches, results.plan, seed)
         except OSError as failure:
             error.add_note(f"The unsaved samples are lost, as a temporary file failed: {failure}")
-    if log is not None and log.batches:
-        if results.may_be_transposed():
-            error.add_note(
-                "So far f's results are square, so they could not be checked. If f returns "
-                "(outputs, m), transpose its result and do not use this checkpoint"
-            )
+    if log is None or not log.batches:
+        return
+    if results.batching.may_be_transposed():
         error.add_note(
-            f"{count_rows(log.batches)} finished samples are kept: "
-            f"call again with checkpoint={str(log.path)!r}"
+            "So far f's results are square, so they could not be checked. If f returns "
+            "(outputs, m), transpose its result and do not use this checkpoint"
         )
+    error.add_note(
+        f"{count_rows(log.batches)} finished samples are kept: "
+        f"call again with checkpoint={str(log.path)!r}"
+    )
 
 
-def _temporary_checkpoint(batches: list[Batch], design: Plan, seed: list[int]) -> Checkpoint:
+def _write_temporary_checkpoint(batches: list[Batch], design: Plan, seed: list[int]) -> Checkpoint:
+    """Write the batches to a new temporary file, which is removed again if that fails."""
     handle, path = tempfile.mkstemp(prefix="jaxlat-", suffix=".checkpoint")
     os.close(handle)
     try:

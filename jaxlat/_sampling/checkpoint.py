@@ -1,184 +1,119 @@
-"""A log of finished samples that survives a crash. docs/simulators.md describes its format.
+"""A log of finished samples that survives a crash. `checkpoint_lines` encodes its lines.
 
-Each line is the CRC-32 of a JSON object, a space, and that object. The first holds the key and the
-plan, and each later one a batch. Batches are appended, and any other change replaces the file at
-once. A last line that is cut short is an interrupted write, and is dropped.
+Batches are appended, and any other change replaces the file at once. A last line that is cut short
+is an interrupted write, and is dropped.
 """
 
-import base64
 import codecs
-import json
 import os
-import re
-import zlib
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxlat._core.arguments.checks import require_type
-from jaxlat._io import schema
 from jaxlat._io.files import PathLike, atomic_write, require_writable, sync_folder
 from jaxlat._sampling.batch import Batch
-from jaxlat._surrogate.domain.domains import Box, Domain
+from jaxlat._sampling.checkpoint_lines import (
+    VERSION,
+    Header,
+    decode_batch,
+    decode_header,
+    decode_line,
+    encode_batch,
+    encode_header,
+    is_cut_short,
+    starts_like_header,
+)
+from jaxlat._surrogate.domain.domains import Box, Domain, input_labels, input_laws
 from jaxlat._surrogate.domain.laws import Law
-from jaxlat._surrogate.model.outputs import Outputs
-from jaxlat._surrogate.plans.plan import Plan, from_lattices
+from jaxlat._surrogate.plans.plan import Plan, make_plan, plan_record
 
-VERSION = 2
-_FORMAT = "jaxlat checkpoint"
-_OPENING = b'{"format": "%s"' % _FORMAT.encode()
-
-Record = dict[str, Any]
+# Two laws are the same if their quantiles agree at these normal scores, to this relative tolerance.
+# Another machine or another SciPy gives other last digits.
+_COMPARED_SCORES = np.linspace(-4, 4, 17)
+_LAW_TOLERANCE = 1e-7
 
 
-def _encoded(array: np.ndarray) -> Record:
-    data = base64.b64encode(array.tobytes()).decode()
-    return {"dtype": array.dtype.str, "shape": array.shape, "data": data}
+class _Line(NamedTuple):
+    number: int  # from 1, as an editor shows it
+    text: bytes
 
 
-def _decoded(entry: Record) -> np.ndarray:
-    return np.frombuffer(base64.b64decode(entry["data"]), entry["dtype"]).reshape(entry["shape"])
-
-
-def _described(obj: object) -> Record:
-    return schema.described(obj, lambda array, _: {"array": _encoded(array)})
-
-
-def _restored(entry: Record) -> Any:
-    return schema.unwarp_values(schema.with_arrays(entry, lambda node: _decoded(node["array"])), [])
-
-
-def _line(record: Record) -> bytes:
-    text = json.dumps(record).encode()
-    return b"%08x %s\n" % (zlib.crc32(text), text)
-
-
-def _record(line: bytes) -> Record | None:
-    """None if the line is damaged."""
-    checksum, _, text = line.strip().partition(b" ")
-    return json.loads(text) if text and checksum == b"%08x" % zlib.crc32(text) else None
-
-
-def _batch_line(batch: Batch) -> bytes:
-    def entry(arrays: dict[str, np.ndarray]) -> Record:
-        entries = {label: _encoded(array) for label, array in arrays.items()}
-        return entries.get("", entries)
-
-    record = {"rows": batch.rows.tolist(), "values": entry(batch.values)}
-    if batch.gradients is not None:
-        record["gradients"] = entry(batch.gradients)
-    if batch.structure is not None:
-        shapes, kinds = zip(
-            *((x.shape[1:], x.dtype.kind == "c") for x in batch.values.values()), strict=True
-        )
-        try:
-            record["outputs"] = _described(Outputs(batch.structure, shapes, kinds))
-        except TypeError:  # a class of the user's own, which f's next result will supply
-            record["outputs"] = None
-    return _line(record)
-
-
-def _stored_batch(record: Record) -> Batch:
-    def arrays(entry: Record) -> dict[str, np.ndarray]:
-        return {
-            label: _decoded(x) for label, x in ({"": entry} if "data" in entry else entry).items()
-        }
-
-    return Batch(
-        np.array(record["rows"]),
-        arrays(record["values"]),
-        arrays(record["gradients"]) if "gradients" in record else None,
-        _restored(record["outputs"]).structure if record.get("outputs") else None,
-    )
-
-
-def _header_1(header: Record) -> tuple[Plan, list[int]]:
-    """Format 1 held the lattices and not the points."""
-    request = header["request"]
-    box = Box(request["lower"], request["upper"], request["periodic"])
-    arrays = (_decoded(header[name]) for name in ("_z", "_eighths", "_indices", "_held_out"))
-    return from_lattices(box, header["n"], *arrays), request["key"]
-
-
-def _same_law(one: Law | None, other: Law | None) -> bool:
-    """Up to rounding, as another machine or another SciPy gives other last digits."""
-    if one is None or other is None:
-        return one is other
-    x, y = (law.at_scores(np.linspace(-4, 4, 17)) for law in (one, other))
-    return bool((np.abs(x - y) <= 1e-7 * (np.abs(x - x[8]) + x[10] - x[6])).all())
-
-
-def _difference(stored: Domain, domain: Domain) -> str | None:
-    if stored == domain:
-        return None
-    if stored.dim != domain.dim or isinstance(stored, Box) != isinstance(domain, Box):
-        return f"domain, {stored!r}"
-    for j, laws in enumerate(zip(stored._laws, domain._laws, strict=True)):
-        sides = {
-            (x._labels[j], x.periodic[j], *(() if laws[0] else (x.lower[j], x.upper[j])))
-            for x in (stored, domain)
-        }
-        if len(sides) > 1 or not _same_law(*laws):
-            return f"domain, {stored!r}, which differs in coordinate {j}"
-    return None
+class _Coordinate(NamedTuple):
+    label: str
+    periodic: bool
+    lower: float
+    upper: float
+    law: Law | None
 
 
 class Checkpoint:
     """Opens the log for this domain and key, or prepares a new one.
 
-    `plan` and `batches` are what the disk is known to hold. The plan is None until one is written,
-    and is stored whole, so it outlives any change to `plan()` and any move to another machine.
+    Attributes:
+        path: The file.
+        plan: The plan that the disk is known to hold, or None until one is written. It is stored
+            whole, so it outlives any change to `plan()` and any move to another machine.
+        batches: The batches that the disk is known to hold.
     """
 
     def __init__(self, path: PathLike, domain: Domain, seed: list[int]) -> None:
         require_type(path, str | os.PathLike, "checkpoint", "a path")
-        self.path, self._seed = Path(path).absolute(), seed  # f may change directory
+        self.path = Path(path).absolute()  # f may change directory
         require_writable(self.path)
         self.plan: Plan | None = None
         self.batches: list[Batch] = []
-        self._version, self._length = VERSION, 0
-        self._intact = True  # whether lines can be appended
+        self._seed = seed
+        self._version = VERSION  # of the file on disk
+        self._length = 0  # in bytes, when the file was last read or written
+        self._appendable = True  # whether the file is UTF-8 and ends with a whole line
         if self.path.exists():
             self._resume(self.path.read_bytes(), domain)
 
     def extend_to(self, plan: Plan, batches: list[Batch]) -> None:
-        """Hold this plan, which starts with the one held, and these batches, which do likewise."""
+        """Hold this plan and these batches, which start with the ones that are held already."""
         if self.plan is None:
-            self._length, self.plan = self._write(self._header(plan), "wb"), plan
+            self._length = self._write(encode_header(Header(plan, self._seed)), "wb")
+            self.plan = plan
             sync_folder(self.path.resolve().parent)
+
         new = batches[len(self.batches) :]
-        present = self.path.exists() and self.path.stat().st_size >= self._length
-        if not present or plan.budget != self.plan.budget or (new and not self._can_append(new)):
+        still_there = self.path.exists() and self.path.stat().st_size >= self._length
+        plan_grew = plan.budget != self.plan.budget
+        if not still_there or plan_grew or (new and not self._can_append(new)):
             self.replace(plan, batches)
         elif new:
-            self._intact = False  # a write that fails may leave half a line
-            self._length = self._write(b"".join(map(_batch_line, new)), "ab")
-            self.batches += new
-            self._intact = True
+            self._append(new)
 
     def replace(self, plan: Plan, batches: list[Batch]) -> None:
         """Hold just this plan and these batches. If that fails, the file stays as it was."""
-        self._intact = False
+        self._appendable = False
         if not self.path.exists():
             self.batches = []
         with atomic_write(self.path) as file:
-            file.write(self._header(plan))
-            file.writelines(map(_batch_line, batches))
+            file.write(encode_header(Header(plan, self._seed)))
+            file.writelines(map(encode_batch, batches))
             length = file.tell()
-        self.plan, self.batches = plan, list(batches)
-        self._version, self._length, self._intact = VERSION, length, True
+        self.plan = plan
+        self.batches = list(batches)
+        self._version = VERSION
+        self._length = length
+        self._appendable = True
 
     def _can_append(self, batches: list[Batch]) -> bool:
-        plain = all(batch.gradients is None and batch.structure is None for batch in batches)
-        return self._intact and (plain or self._version == VERSION)
+        """Tell whether the file can take these batches. Format 1 has no gradients and no trees."""
+        fit_format_1 = all(batch.gradients is None and batch.structure is None for batch in batches)
+        return self._appendable and (fit_format_1 or self._version == VERSION)
 
-    def _header(self, plan: Plan) -> bytes:
-        return _line(
-            {"format": _FORMAT, "version": VERSION, "key": self._seed, "plan": _described(plan)}
-        )
+    def _append(self, batches: list[Batch]) -> None:
+        self._appendable = False  # a write that fails may leave half a line
+        self._length = self._write(b"".join(map(encode_batch, batches)), "ab")
+        self.batches += batches
+        self._appendable = True
 
     def _write(self, lines: bytes, mode: str) -> int:
+        """Write through to the disk, and return the new length of the file."""
         with self.path.open(mode) as file:
             file.write(lines)
             file.flush()
@@ -186,50 +121,102 @@ class Checkpoint:
             return file.tell()
 
     def _resume(self, content: bytes, domain: Domain) -> None:
-        """Read the file, and leave it as it is."""
+        """Read the plan and the batches from the file's content, and leave the file as it is."""
         self._length = len(content)
         if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):  # as PowerShell copies
-            content, self._intact = content.decode("utf-16", "replace").encode(), False
-        lines = list(enumerate(content.removeprefix(codecs.BOM_UTF8).splitlines(), start=1))
-        lines = [(number, line) for number, line in lines if line.strip()]
+            content = content.decode("utf-16", "replace").encode()
+            self._appendable = False
+        texts = content.removeprefix(codecs.BOM_UTF8).splitlines()
+        lines = [_Line(number, text) for number, text in enumerate(texts, start=1) if text.strip()]
         if not lines:
             return
-        if not re.match(rb"\s*\w{8} " + re.escape(_OPENING), lines[0][1]):
+        if not starts_like_header(lines[0].text):
             raise ValueError(f"{self.path} is not a jaxlat checkpoint: choose another path")
         if not content.endswith((b"\n", b"\r")):
-            self._intact = False
-            # Lines that were joined have more than one checksum, and are damage.
-            if _record(lines[-1][1]) is None and b'{"rows"' not in lines[-1][1][32:]:
+            self._appendable = False
+            if is_cut_short(lines[-1].text):
                 lines.pop()
-        if not lines:
-            self._intact = True
+        if not lines:  # the header was cut short, and a new one will overwrite it
+            self._appendable = True
             return
-        self.plan = self._stored_plan(_record(lines[0][1]), domain)
-        for number, line in lines[1:]:
-            record = _record(line)
-            if record is None or not 0 <= max(record.get("rows", [-1])) < self.plan.budget:
-                raise ValueError(
-                    f"checkpoint {self.path} is damaged in line {number}. Delete that line to "
-                    "compute its samples again"
-                )
-            self.batches.append(_stored_batch(record))
 
-    def _stored_plan(self, header: Record | None, domain: Domain) -> Plan:
-        if header is None:
+        self.plan = self._read_plan(lines[0], domain)
+        for line in lines[1:]:
+            self.batches.append(self._read_batch(line, self.plan.budget))
+
+    def _read_plan(self, line: _Line, domain: Domain) -> Plan:
+        """Read the header's plan, and raise unless it was made for this domain and key."""
+        record = decode_line(line.text)
+        if record is None:
             raise ValueError(
                 f"checkpoint {self.path} is damaged in line 1, which holds its points. Restore a "
                 "copy, or start anew"
             )
-        self._version = header["version"]
+        self._version = record["version"]
         if self._version > VERSION:
             raise ValueError(f"checkpoint {self.path} is from a newer version of jaxlat: upgrade")
-        plan, seed = (
-            _header_1(header) if self._version == 1 else (_restored(header["plan"]), header["key"])
-        )
-        if different := ("key" if seed != self._seed else _difference(plan.domain, domain)):
+        plan, seed = decode_header(record)
+        difference = "key" if seed != self._seed else _describe_difference(plan.domain, domain)
+        if difference is not None:
             raise ValueError(
-                f"checkpoint {self.path} belongs to another plan, with a different {different}. "
+                f"checkpoint {self.path} belongs to another plan, with a different {difference}. "
                 "Repeat the arguments that made it, or use a new path"
             )
-        # A law that differs by rounding stays as stored, as that is what placed the points.
-        return plan._replace(domain=domain) if plan.domain == domain else plan
+        if plan.domain != domain:
+            # A law that differs by rounding stays as stored, as that is what placed the points.
+            return plan
+        # The caller's domain is kept, as it may be a `Torus` where the stored one is a `Box`.
+        return make_plan(plan_record(plan)._replace(domain=domain))
+
+    def _read_batch(self, line: _Line, budget: int) -> Batch:
+        """Read a batch, and raise if its line is damaged or its rows are not in the plan."""
+        record = decode_line(line.text)
+        if record is None or "rows" not in record or not 0 <= max(record["rows"]) < budget:
+            raise ValueError(
+                f"checkpoint {self.path} is damaged in line {line.number}. Delete that line to "
+                "compute its samples again"
+            )
+        return decode_batch(record)
+
+
+def _describe_difference(stored: Domain, domain: Domain) -> str | None:
+    """Say for a message how the stored domain differs, or return None if only by rounding."""
+    if stored == domain:
+        return None
+    if stored.dim != domain.dim or isinstance(stored, Box) != isinstance(domain, Box):
+        return f"domain, {stored!r}"
+    pairs = zip(_list_coordinates(stored), _list_coordinates(domain), strict=True)
+    for j, (one, other) in enumerate(pairs):
+        if not _is_same_coordinate(one, other):
+            return f"domain, {stored!r}, which differs in coordinate {j}"
+    return None
+
+
+def _list_coordinates(domain: Domain) -> list[_Coordinate]:
+    labels = input_labels(domain)
+    laws = input_laws(domain)
+    return list(map(_Coordinate, labels, domain.periodic, domain.lower, domain.upper, laws))
+
+
+def _is_same_coordinate(one: _Coordinate, other: _Coordinate) -> bool:
+    """Tell whether two coordinates have the same name, and the same range or law."""
+    if one.label != other.label or one.periodic != other.periodic:
+        return False
+    if one.law is not None and other.law is not None:
+        return _is_same_law(one.law, other.law)
+    both_uniform = one.law is None and other.law is None
+    return both_uniform and one.lower == other.lower and one.upper == other.upper
+
+
+def _is_same_law(one: Law, other: Law) -> bool:
+    """Tell whether the quantiles x(z) and y(z) of two laws agree up to rounding.
+
+    At each of the compared normal scores z, this requires
+
+        |x(z) - y(z)| <= _LAW_TOLERANCE * (|x(z) - x(0)| + x(1) - x(-1)).
+    """
+    x = one.at_scores(_COMPARED_SCORES)
+    y = other.at_scores(_COMPARED_SCORES)
+    below, median, above = one.at_scores(np.array([-1.0, 0.0, 1.0]))
+    scale = np.abs(x - median) + above - below
+    return bool((np.abs(x - y) <= _LAW_TOLERANCE * scale).all())

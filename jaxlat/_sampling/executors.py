@@ -16,14 +16,19 @@ from concurrent.futures import (
 
 import numpy as np
 
+# The function that is sampled.
 Target = Callable[[np.ndarray], object]
+
+# No wait is longer than this, so that the caller sees Ctrl-C and new workers.
 _POLL_SECONDS = 1.0
-# pickle and Dask report through TypeError and AttributeError too.
+# Dask gets few tasks at a time, as all that it holds must be awaited after a failure.
+_DASK_TASKS_PER_THREAD = 2
+# pickle and Dask report through TypeError and AttributeError too, so the message must tell.
 _PICKLING = re.compile(r"pickl|can't get local object|could not serialize|deserializ", re.I)
 
 
-def transport_hint(error: BaseException) -> str | None:
-    """What to do about an error that comes from reaching a worker, not from f."""
+def explain_transport_error(error: BaseException) -> str | None:
+    """Say what to do about an error from reaching a worker, or return None if it is f's own."""
     if isinstance(error, BrokenExecutor):
         return "A worker died: f crashed it, or the worker could not import and unpickle f"
     if isinstance(error, pickle.PickleError) or _PICKLING.search(str(error)):
@@ -35,52 +40,68 @@ def transport_hint(error: BaseException) -> str | None:
 
 
 class Tasks:
-    """`pending` maps each future to its rows, until the caller has dealt with its outcome."""
+    """The batches that have been submitted to an executor.
+
+    Attributes:
+        pending: The rows of each future. The caller deletes one when it has dealt with its outcome.
+    """
 
     def __init__(self, executor: Executor) -> None:
-        self._executor = executor
         self.pending: dict[Future[object], np.ndarray] = {}
+        self._executor = executor
         self._ended: queue.SimpleQueue[Future[object]] = queue.SimpleQueue()
         # Dask's futures never report running, so cancel() would discard runs under way.
         self._reports_running = isinstance(executor, ThreadPoolExecutor | ProcessPoolExecutor)
-        self._dask = any(
-            kind.__module__ == "distributed.cfexecutor" for kind in type(executor).__mro__
+        self._is_dask = any(
+            base.__module__ == "distributed.cfexecutor" for base in type(executor).__mro__
         )
-        self._limit, self._limit_time = math.inf, -math.inf
+        self._max_pending = math.inf
+        self._threads_counted_at = -math.inf
 
     def has_room(self) -> bool:
-        """Dask gets two tasks a thread, as all that it has must be awaited after a failure."""
+        """Tell whether another batch should be submitted now."""
         if not self._ended.empty():  # a finished batch is saved first, however slow submitting is
             return False
-        client = getattr(self._executor, "_client", None) if self._dask else None
-        if client is not None and time.monotonic() > self._limit_time + _POLL_SECONDS:
-            self._limit = 2 * max(sum(client.nthreads().values()), 1)
-            self._limit_time = time.monotonic()
-        return len(self.pending) < self._limit
+        if self._is_dask:
+            self._count_dask_threads()
+        return len(self.pending) < self._max_pending
 
     def submit(self, f: Target, points: np.ndarray, rows: np.ndarray) -> None:
+        """Start f on the points of these rows."""
         # By default Dask answers a repeated task from memory, even with its error.
-        options = {"pure": False} if self._dask else {}
+        options = {"pure": False} if self._is_dask else {}
         future = self._executor.submit(f, points, **options)
         self.pending[future] = rows
         future.add_done_callback(self._ended.put)
 
-    def next_ended(self) -> Future[object] | None:
-        """None after a while, so that the caller sees Ctrl-C and new workers."""
+    def wait_for_one(self) -> Future[object] | None:
+        """Return the next future that ends, or None if none does for _POLL_SECONDS."""
         try:
             return self._ended.get(timeout=_POLL_SECONDS)
         except queue.Empty:
-            self._watch()
+            self._look_for_running()
             return None
 
     def cancel_unstarted(self) -> None:
-        self._watch()
+        """Cancel the batches that have not started, if the executor can tell which those are."""
+        self._look_for_running()
         if self._reports_running:
             self.cancel_all()
 
     def cancel_all(self) -> None:
+        """Ask every pending future to cancel. One that reports running will go on."""
         for future in reversed(self.pending):  # last first, or the workers would keep ahead
             future.cancel()
 
-    def _watch(self) -> None:
-        self._reports_running = self._reports_running or any(f.running() for f in self.pending)
+    def _count_dask_threads(self) -> None:
+        """Fit the limit on pending tasks to the cluster, asking it once in _POLL_SECONDS."""
+        client = getattr(self._executor, "_client", None)
+        if client is not None and time.monotonic() > self._threads_counted_at + _POLL_SECONDS:
+            threads = max(sum(client.nthreads().values()), 1)
+            self._max_pending = _DASK_TASKS_PER_THREAD * threads
+            self._threads_counted_at = time.monotonic()
+
+    def _look_for_running(self) -> None:
+        """Learn whether an unknown executor's futures report running, by catching one at it."""
+        if not self._reports_running:
+            self._reports_running = any(future.running() for future in self.pending)

@@ -1,83 +1,82 @@
-"""The finished batches, and whether f's results can be believed.
+"""The finished batches of a run, and the samples that they add up to.
 
-Until `Shapes` has confirmed f, its batches are saved all the same, and are withdrawn if another
-size shows that their first axis was not m.
+Batches are saved even before f is confirmed, and are withdrawn if it is then discredited. The
+docstring of `sampler` has the states and their transitions.
 """
+
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxlat._core.arguments.checks import warn
 from jaxlat._core.arguments.samples import as_samples
-from jaxlat._sampling.batch import Batch
+from jaxlat._sampling.batch import SINGLE_ARRAY, Batch, is_all_nan
+from jaxlat._sampling.batching import BatchingCheck, Shape
 from jaxlat._sampling.checkpoint import Checkpoint
-from jaxlat._sampling.shapes import Call, Shapes, misshapen
-from jaxlat._surrogate.model.outputs import Leaves, guide_from, labels_of, leaves_of
-from jaxlat._surrogate.plans.plan import Plan
+from jaxlat._sampling.structure import describe_outputs, read_leaves, reread_like
+from jaxlat._surrogate.model.outputs import Leaves, labels_of
+from jaxlat._surrogate.plans.plan import Plan, make_plan, plan_record
+
+
+class Samples(NamedTuple):
+    """The points that f has finished, with their values, and their gradients if wanted."""
+
+    plan: Plan
+    values: Leaves
+    gradients: Leaves | None
 
 
 class Results:
     """Holds every good batch, whatever becomes of the others, and keeps the checkpoint in step.
 
-    A row is `done` when it needs no further call of f. With `gradients`, one that a checkpoint
-    holds without them is not, unless its run failed.
+    Attributes:
+        plan: The points, of which any number may be done.
+        dim: The number of coordinates d.
+        checkpoint: The file that gets the batches, if there is one.
+        batches: Those from the checkpoint, and then those of this run in the order they ended.
+        batching: What the batches say about whether f is batched properly.
+        held: A mask of the rows that have a value, or have failed.
+        done: A mask of the rows that need no further call of f. If gradients are wanted, a row
+            that a checkpoint holds without them is held but not done, unless its run failed.
     """
 
+    held: np.ndarray
     done: np.ndarray
-    held: np.ndarray  # the rows that have a value, or have failed
 
     def __init__(self, plan: Plan, checkpoint: Checkpoint | None, gradients: bool) -> None:
-        self.plan, self.dim, self.checkpoint = plan, plan.domain.dim, checkpoint
-        self._gradients = gradients
+        self.plan = plan
+        self.dim = plan.domain.dim
+        self.checkpoint = checkpoint
         self.batches: list[Batch] = [] if checkpoint is None else list(checkpoint.batches)
-        self._stored = len(self.batches)  # these may be another f's, and always stay
-        self._raised: set[tuple[int, bool]] = set()
-        self._discredited = self._rewrite = False
-        self._doubted: dict[str, Shapes] = {}  # arrays that were refused before any was accepted
+        self.batching = BatchingCheck(self.dim)
+        self._wants_gradients = gradients
+        self._stored_count = len(self.batches)  # these may be another f's, and always stay
+        self._must_rewrite = False  # whether batches on disk were withdrawn or read anew
+        self._structure: Any = None
         self._recount()
 
-    @property
-    def accepted(self) -> set[Call]:
-        """What f has given in this call."""
-        return {call for shapes in self._shapes.values() for call in shapes.accepted}
+    def count_done(self) -> int:
+        return int(self.done.sum())
 
-    @property
-    def sizes(self) -> set[int]:
-        """Of the batches that have shown a trailing shape."""
-        return {size for shapes in self._shapes.values() for size in shapes.sizes}
-
-    @property
-    def lengths(self) -> set[int]:
-        """The batch sizes at which a mistaken result could pass for a right one."""
-        trailing = (shapes.trailing or () for shapes in self._shapes.values())
-        return {self.dim}.union(*trailing)
-
-    @property
-    def confirmed(self) -> bool:
-        return len({m for m, _ in self.accepted}) > 1
-
-    def fresh_sizes(self) -> set[int]:
-        """Of the batches of this call."""
-        return {len(batch.rows) for batch in self.batches[self._stored :]}
-
-    def may_be_transposed(self) -> bool:
-        return len(self.sizes) == 1 and any(m > 1 and m in s[1:] for m, s in self.accepted)
-
-    def may_be_chance(self) -> bool:
-        """Whether the shapes so far are also those that the usual mistakes would give."""
-        return any(m in (self.dim, *s[1:]) or self.dim in s[1:] for m, s in self.accepted)
+    def sizes_of_this_run(self) -> set[int]:
+        """Return the sizes of the batches that are not from the checkpoint."""
+        return {len(batch.rows) for batch in self.batches[self._stored_count :]}
 
     def grow_to(self, plan: Plan) -> None:
         """Take a plan that starts with the present one. It is on disk before f sees its points."""
-        added = (0, plan.budget - self.plan.budget)
-        self.plan, self.done, self.held = plan, np.pad(self.done, added), np.pad(self.held, added)
+        padding = (0, plan.budget - self.plan.budget)
+        self.done = np.pad(self.done, padding)
+        self.held = np.pad(self.held, padding)
+        self.plan = plan
         self.save()
 
-    def lacking(self, size: int) -> np.ndarray:
-        """The rows to evaluate so that `size` are done. Any that lack only gradients lead."""
+    def find_missing_rows(self, size: int) -> np.ndarray:
+        """Return the rows to evaluate so that `size` are done. Those that lack gradients lead."""
         rows = np.flatnonzero(~self.done)
-        rows = rows[np.argsort(~self.held[rows], kind="stable")]
-        return rows[: max(size - int(self.done.sum()), 0)]
+        held_first = np.argsort(~self.held[rows], kind="stable")
+        count = max(size - self.count_done(), 0)
+        return rows[held_first][:count]
 
     def add(
         self,
@@ -86,179 +85,173 @@ class Results:
         gradients: list[np.ndarray] | None,
         may_squeeze: bool,
     ) -> Batch:
-        """Keep a result of f, or raise."""
-        m = len(rows)
-        leaves, structure = self._leaves(result, m)
-        given = {
-            label: as_samples(leaf, f"the result{label} of f")
-            for label, leaf in zip(labels_of(structure), leaves, strict=True)
-        }
-        batch = Batch(rows, given, None, structure)
-        if gradients is not None:
-            slopes = (as_samples(slope, "the gradient of f") for slope in gradients)
-            batch = batch._replace(gradients=dict(zip(given, slopes, strict=True)))
-        known = self._shapes or self._doubted
-        shapes = {label: known.get(label) or Shapes(label, self.dim) for label in given}
+        """Keep what f gave for these rows and return it as a batch, or raise if it is refused.
+
+        With `may_squeeze`, the result for a single point needs no axis of its own.
+        """
+        given = self._parse(rows, result, gradients)
         try:
-            values = {label: shapes[label].checked(given[label], m, may_squeeze) for label in given}
-            if self._discredited:
-                raise misshapen(*next((label, x.shape) for label, x in given.items()), m)
-            batch = batch._replace(values=values)
-            if not batch.failed and self._shapes and given.keys() != self._shapes.keys():
-                self._reread(batch)
+            values = self.batching.check(given.values, len(rows), may_squeeze)
+            batch = given._replace(values=values)
+            known_labels = self.batching.outputs.keys()
+            if not batch.failed and known_labels and values.keys() != known_labels:
+                self._reread_like(batch)
         except ValueError:
-            if not self._shapes:
-                self._doubted |= shapes
-            self._review()
+            self._withdraw_if_contradicted()
             raise
         self.batches.append(batch)
         self._count(batch)
-        for label in () if batch.failed else given:
-            self._shapes[label].accept(values[label], given[label].shape)
-        self._review()
+        self.batching.accept(batch, given.values)
+        self._withdraw_if_contradicted()
         return batch
 
-    def note_error(self, m: int, error: Exception) -> None:
-        """Take into account that f raised on m points as it might if it took one point."""
-        self._raised.add((m, isinstance(error, IndexError)))
-        self._review()
+    def note_error(self, size: int, error: Exception) -> None:
+        """Take into account that f raised on `size` points, as it might if it took one point."""
+        self.batching.note_error(size, error)
+        self._withdraw_if_contradicted()
 
     def save(self) -> None:
-        if self.checkpoint is not None and self._rewrite:
-            self.checkpoint.replace(self.plan, self.batches)
-        elif self.checkpoint is not None:
-            self.checkpoint.extend_to(self.plan, self.batches)
-        self._rewrite = False
+        """Bring the checkpoint, if there is one, up to date with the plan and the batches."""
+        if self.checkpoint is not None:
+            if self._must_rewrite:
+                self.checkpoint.replace(self.plan, self.batches)
+            else:
+                self.checkpoint.extend_to(self.plan, self.batches)
+        self._must_rewrite = False
 
-    def table(self) -> np.ndarray:
-        """A row of all outputs for each point, with NaN where a run failed or is not done."""
-        return np.hstack([array.reshape(len(array), -1) for array in self._gathered(False)])
+    def tabulate(self) -> np.ndarray:
+        """Return a row of all outputs for each point, with NaN where a run failed or is to come."""
+        arrays = [self._gather(label, gradients=False) for label in self._labels]
+        return np.hstack([array.reshape(len(array), -1) for array in arrays])
 
-    def samples(self) -> tuple[Plan, Leaves, Leaves | None]:
-        """The plan of the points that f has finished, their values, and gradients if wanted."""
-        plan, rows, structure = self.plan, np.flatnonzero(self.held), self._structure
-        plan = plan._replace(
-            _points=plan._points[rows],
-            _reference=plan._reference[rows],
-            _indices=plan._indices[rows],
-        )
-        labels = list(self._shapes) or [""]
-        if structure is None and labels != [""]:
+    def collect_samples(self) -> Samples:
+        """Return the rows that are held, in the form that `fit` takes."""
+        rows = np.flatnonzero(self.held)
+        plan = _select_rows(self.plan, rows)
+        structure = self._structure
+        if structure is None and self._labels != [SINGLE_ARRAY]:
             warn(
                 "the checkpoint holds every sample, but not the class of f's result, which would "
-                f"need pickle. The surrogate gives a dict with the keys {labels}"
+                f"need pickle. The surrogate gives a dict with the keys {self._labels}"
             )
-            structure, labels = jax.tree.structure(dict.fromkeys(labels, 0)), sorted(labels)
+            structure = jax.tree.structure(dict.fromkeys(self._labels, 0))
+            labels = sorted(self._labels)  # as JAX orders a dict
         else:
             labels = labels_of(structure)
 
-        def leaves(slopes: bool) -> Leaves:
-            arrays = dict(zip(self._shapes or [""], self._gathered(slopes), strict=True))
-            return Leaves([arrays[label][rows] for label in labels], structure)
+        values = [self._gather(label, gradients=False)[rows] for label in labels]
+        if not self._wants_gradients:
+            return Samples(plan, Leaves(values, structure), None)
+        gradients = [self._gather(label, gradients=True)[rows] for label in labels]
+        return Samples(plan, Leaves(values, structure), Leaves(gradients, structure))
 
-        return plan, leaves(False), leaves(True) if self._gradients else None
+    @property
+    def _labels(self) -> list[str]:
+        """The labels of f's arrays. While every run has failed, f is taken to give one."""
+        return list(self.batching.outputs) or [SINGLE_ARRAY]
 
-    def _gathered(self, slopes: bool) -> list[np.ndarray]:
-        """Each output's values or gradients, at all rows."""
-        found = []
-        for label, shapes in (self._shapes or {"": Shapes("", self.dim)}).items():
-            shape = ((self.dim,) if slopes else ()) + (shapes.trailing or ())
-            parts = [
-                (batch.rows, arrays[label])
-                for batch in self.batches
-                if (arrays := batch.gradients if slopes else batch.values)
-                and label in arrays
-                and not np.isnan(batch.values[label]).all()
-            ]
-            dtype = np.result_type(np.float64, *{part.dtype for _, part in parts})
-            array = np.full((len(self.done), *shape), np.nan, dtype)
-            for rows, part in parts:  # a run that is repeated for its gradient may fail
-                part = part.reshape(len(rows), *shape)
-                array[rows] = np.where(np.isnan(part), array[rows], part)
-            found.append(array)
-        return found
+    def _parse(self, rows: np.ndarray, result: object, gradients: list[np.ndarray] | None) -> Batch:
+        """Convert what f gave to labelled arrays, whose shapes are still to be checked."""
+        leaves = read_leaves(
+            result, len(rows), self.batches, list(self.batching.outputs), self.batching.sizes
+        )
+        labels = labels_of(leaves.structure)
+        values = {
+            label: as_samples(leaf, f"the result{label} of f")
+            for label, leaf in zip(labels, leaves.arrays, strict=True)
+        }
+        if gradients is None:
+            return Batch(rows, values, None, leaves.structure)
+        labelled_gradients = {
+            label: as_samples(gradient, "the gradient of f")
+            for label, gradient in zip(values, gradients, strict=True)
+        }
+        return Batch(rows, values, labelled_gradients, leaves.structure)
+
+    def _gather(self, label: str, gradients: bool) -> np.ndarray:
+        """Return one output's values or gradients at all rows, with NaN where there are none."""
+        output = self.batching.outputs.get(label)
+        shape: Shape = ()
+        if output is not None and output.trailing is not None:
+            shape = output.trailing
+        if gradients:
+            shape = (self.dim, *shape)
+
+        parts = []
+        for batch in self.batches:
+            arrays = batch.gradients if gradients else batch.values
+            if arrays and label in arrays and not is_all_nan(batch.values[label]):
+                parts.append((batch.rows, arrays[label]))
+
+        dtypes = {part.dtype for _, part in parts}
+        gathered = np.full((len(self.done), *shape), np.nan, np.result_type(np.float64, *dtypes))
+        for rows, part in parts:
+            part = part.reshape(len(rows), *shape)
+            # A run that is repeated for its gradient may fail, and then keeps its earlier value.
+            gathered[rows] = np.where(np.isnan(part), gathered[rows], part)
+        return gathered
 
     def _recount(self) -> None:
-        self.done, self.held = np.zeros((2, self.plan.budget), bool)
-        self._shapes: dict[str, Shapes] = {}
+        """Derive the masks, the structure and the outputs' shapes afresh from the batches."""
+        self.done = np.zeros(self.plan.budget, bool)
+        self.held = np.zeros(self.plan.budget, bool)
+        self.batching.forget_outputs()
         self._structure = None
         for batch in self.batches:
             self._count(batch)
 
     def _count(self, batch: Batch) -> None:
-        rows = batch.rows
-        self.held[rows] = True
-        if self._gradients and batch.gradients is None:
-            finite = [np.isfinite(x).reshape(len(rows), -1).all(1) for x in batch.values.values()]
-            rows = rows[~np.all(finite, axis=0)]
-        self.done[rows] = True
+        """Mark a kept batch's rows, and learn its structure and shapes."""
+        self.held[batch.rows] = True
+        if self._wants_gradients and batch.gradients is None:
+            failed_rows = batch.rows[~_find_successes(batch)]
+            self.done[failed_rows] = True
+        else:
+            self.done[batch.rows] = True
         if not batch.failed:
             # The latest is f's own, where a checkpoint has only a likeness of a named tuple.
             self._structure = batch.structure
-            for label, array in batch.values.items():
-                shapes = self._doubted.get(label) or Shapes(label, self.dim)
-                self._shapes.setdefault(label, shapes).note(array)
+            self.batching.note_kept(batch)
 
-    def _leaves(self, result: object, m: int) -> Leaves:
-        """As earlier results were read, unless this one shows that their rows were outputs."""
-        as_before = guide_from(self._shapes)
-
-        def afresh(label: str, length: int) -> bool | None:
-            known = as_before(label, length)
-            return None if known is False and self.sizes == {length} else known
-
-        if len(self.sizes) == 1:
-            leaves = leaves_of(result, m, afresh)
-            if labels_of(leaves.structure) == list(self._shapes):
-                return leaves
-            if all(b.failed or b.split_into(leaves.structure) for b in self.batches):
-                return leaves
-        return leaves_of(result, m, as_before)
-
-    def _reread(self, batch: Batch) -> None:
-        """Bring the earlier batches to the structure of this one, if they can be read that way."""
-        batches = []
-        for earlier in self.batches:
-            split = earlier if earlier.failed else earlier.split_into(batch.structure)
-            if split is None or not (earlier.failed or _agree(earlier, split, batch)):
-                source = "before" if self.accepted else "in the checkpoint"
-                raise ValueError(
-                    f"f gave {_named(list(batch.values))}, but {_named(list(self._shapes))} "
-                    f"{source}: it must give one structure, with NaN or None for a failed run"
-                )
-            batches.append(split)
-        self.batches, self._rewrite = batches, True
+    def _reread_like(self, latest: Batch) -> None:
+        """Bring the earlier batches to the structure of the latest, or raise if they differ."""
+        batches = reread_like(latest, self.batches)
+        if batches is None:
+            source = "before" if self.batching.accepted else "in the checkpoint"
+            raise ValueError(
+                f"f gave {describe_outputs(list(latest.values))}, but "
+                f"{describe_outputs(self._labels)} {source}: it must give one structure, with NaN "
+                "or None for a failed run"
+            )
+        self._must_rewrite = True
+        self.batches = batches
         self._recount()
-        for earlier in self.batches[self._stored :]:
-            for label, array in () if earlier.failed else earlier.values.items():
-                self._shapes[label].accept(array, array.shape)
+        for batch in self.batches[self._stored_count :]:
+            self.batching.accept(batch, batch.values)
 
-    def _review(self) -> None:
-        changed = bool(self.accepted and self._doubted.keys() - self._shapes.keys())
-        contradicted = any(s.is_contradicted(self._raised) for s in self._shapes.values())
-        if self.confirmed or not (changed or contradicted):
+    def _withdraw_if_contradicted(self) -> None:
+        """Drop the batches of this run if they turn out to have had m rows only by chance."""
+        if not self.batching.is_contradicted():
             return
-        self._discredited = self._rewrite = True
-        del self.batches[self._stored :]
-        self._doubted = {}
+        self.batching.discredit()
+        self._must_rewrite = True
+        del self.batches[self._stored_count :]
         self._recount()
 
 
-def _agree(earlier: Batch, split: Batch, batch: Batch) -> bool:
-    """Whether `split` has all the numbers of `earlier`, in the shapes of `batch`."""
-
-    def numbers(arrays: dict[str, np.ndarray]) -> int:
-        return sum(int((~np.isnan(array)).sum()) for array in arrays.values())
-
-    pairs = ((split.values[label], array) for label, array in batch.values.items())
-    return (
-        earlier.gradients is None
-        and numbers(earlier.values) == numbers(split.values)
-        and all(np.isnan(a).all() or np.isnan(b).all() or a[0].size == b[0].size for a, b in pairs)
+def _select_rows(plan: Plan, rows: np.ndarray) -> Plan:
+    """Return the plan of just these rows."""
+    record = plan_record(plan)
+    selected = record._replace(
+        points=record.points[rows], reference=record.reference[rows], indices=record.indices[rows]
     )
+    return make_plan(selected)
 
 
-def _named(labels: list[str]) -> str:
-    if labels == [""]:
-        return "one array"
-    return f"the outputs {', '.join(labels[:8])}{', ...' if len(labels) > 8 else ''}"
+def _find_successes(batch: Batch) -> np.ndarray:
+    """Return a mask of the batch's rows in which every output is finite."""
+    finite = [
+        np.isfinite(array).reshape(len(batch.rows), -1).all(axis=1)
+        for array in batch.values.values()
+    ]
+    return np.all(finite, axis=0)

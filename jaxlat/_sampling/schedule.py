@@ -5,162 +5,230 @@ have a jitted f compiled again. Nothing is padded, so no point is evaluated twic
 has a schedule for each, and the later ones keep to the sizes of the first.
 """
 
-import itertools
 import math
 from collections import deque
 
+from jaxlat._sampling.batching import find_telling_size
 from jaxlat._sampling.results import Results
 
+# About so many tasks keep a pool of workers busy, without much overhead.
+_TARGET_TASKS = 1024
+# A batch should take about this long, as that is what a crash may cost.
+_TARGET_SECONDS = 1.0
+# If the larger size is expected to take this long, single points are used in its place.
+_SLOW_SECONDS = 4 * _TARGET_SECONDS
+# A clock may show no time at all for a quick f.
+_MIN_SECONDS_PER_POINT = 1e-9
+# However quick f is, a batch has at most so many points, and a run about so many batches or more.
 _MAX_BATCH = 4096
-_TASKS = 1024
-_SECONDS = 1.0  # for a batch, which is what a crash may cost
+_MIN_BATCHES = 16
+# The smallest size that can leave a remainder of more than one point.
+_MIN_SIZE_WITHOUT_SINGLES = 3
 
 
 class Schedule:
-    """Batch sizes that are settled in advance. They must add up to the number of points."""
+    """Batch sizes that are settled in advance. They must add up to the number of points.
+
+    Subclasses change their sizes as batches end or fail.
+    """
 
     def __init__(self, sizes: list[int]) -> None:
-        self._sizes = deque(sizes)
+        self._queue = deque(sizes)
 
     def next_size(self) -> int:
-        """Zero if no batch is to start before another ends."""
-        return self._sizes[0] if self._sizes else 0
+        """Return the size of the next batch, or 0 if none is to start before another ends."""
+        return self._queue[0] if self._queue else 0
 
-    def started(self) -> None:
-        self._sizes.popleft()
+    def note_start(self) -> None:
+        """Note that a batch of `next_size` has started."""
+        self._queue.popleft()
 
-    def finished(self, size: int, seconds: float) -> None:
+    def note_finish(self, size: int, seconds: float) -> None:
         """Learn from a batch that has been accepted."""
 
-    def avoid(self, size: int, error: Exception) -> bool:
-        """After f raised on a batch: whether its points go back, to be tried in another size."""
+    def reschedule(self, size: int, error: Exception) -> bool:
+        """Find another size for a batch on which f raised, and tell whether there is one."""
         return False
 
 
 def choose_schedule(
     results: Results, count: int, cap: int, batch_size: int | None, parallel: bool
 ) -> Schedule:
-    """For `count` more points, in a run that ends with at most `cap`."""
+    """Choose the schedule for `count` more points, in a run that ends with at most `cap`.
+
+    | Call | Sizes |
+    |---|---|
+    | with ``batch_size=`` | that size, and a remainder |
+    | with ``executor=`` | single points, and one size that makes about _TARGET_TASKS tasks |
+    | otherwise | single points, and one size that takes about _TARGET_SECONDS |
+    """
     if batch_size is not None:
         return _GivenSize(results, count, batch_size)
-    return _for_workers(results, count) if parallel else _Timed(results, count, cap)
+    if parallel:
+        return _schedule_for_workers(results, count)
+    return _Timed(results, count, cap)
 
 
-def _for_workers(results: Results, count: int) -> Schedule:
-    size = math.ceil((int(results.done.sum()) + count) / _TASKS)
-    large = max(results.fresh_sizes() - {1}, default=_unlike(size, {results.dim}))
-    batches = max(count - 1, 0) // large
-    if size == 1:
-        batches = min(batches, int(not results.confirmed))
-    singles = [1] * (count - batches * large)
-    return Schedule(singles[:1] + [large] * batches + singles[1:])
-
-
-def _unlike(least: int, lengths: set[int]) -> int:
-    """A size above 1 that no axis of a mistaken result would match."""
-    return next(size for size in itertools.count(max(least, 2)) if size not in lengths)
+def _schedule_for_workers(results: Results, count: int) -> Schedule:
+    """Schedule one single point, then batches of a larger size, and then the rest singly."""
+    ideal_size = math.ceil((results.count_done() + count) / _TARGET_TASKS)
+    earlier_sizes = results.sizes_of_this_run() - {1}
+    large_size = max(earlier_sizes, default=find_telling_size(ideal_size, {results.dim}))
+    large_count = max(count - 1, 0) // large_size
+    if ideal_size == 1:  # a larger batch then serves only to confirm f
+        needed = 0 if results.batching.confirmed else 1
+        large_count = min(large_count, needed)
+    singles = [1] * (count - large_count * large_size)
+    return Schedule(singles[:1] + [large_size] * large_count + singles[1:])
 
 
 class _GivenSize(Schedule):
-    """Batches of the caller's size, and a remainder. Without one, a batch is split to make one."""
+    """Batches of the caller's size, and a remainder as the second size.
+
+    If there is no remainder and f needs checking, one batch is split into *pieces*. The first piece
+    is a trial. If it passes, the others follow, and if f raises, the batch may be put back whole.
+    """
 
     def __init__(self, results: Results, count: int, size: int) -> None:
         size = min(size, count)
-        self._results, self._size = results, size
-        whole, remainder = divmod(count, size) if count else (0, 0)
+        self._size = size
+        self._dim = results.dim
+        self._batching = results.batching
         self._pieces: list[int] = []
-        self._trying = False
-        # A checkpoint with two sizes vouches for the shape, unless a transpose would match it.
-        vouched = len(results.sizes) > 1 and size not in results.lengths
-        if remainder or vouched or results.confirmed or size <= 1:
-            sizes = [size] * whole
-            if remainder:
-                sizes.insert(0 if size == results.dim else 1, remainder)
-            super().__init__(sizes)
+        self._trial_under_way = False
+        if count == 0:
+            super().__init__([])
             return
-        super().__init__([size] * (whole - 1))
-        piece = size // next(k for k in range(2, size + 1) if size % k == 0)
-        self._pieces = [piece] * (size // piece) if whole > 1 else [1, size - 1]
 
-    def _piece_is_next(self) -> bool:
-        if not self._pieces or self._trying:
-            return False
-        urgent = self._size == self._results.dim or self._results.may_be_chance()
-        return urgent or not self._sizes
+        whole_count, remainder = divmod(count, size)
+        sizes = [size] * whole_count
+        if remainder:
+            # A pointwise f may pass on d points, so then the other size goes first.
+            position = 0 if size == self._dim else 1
+            sizes.insert(position, remainder)
+        elif size > 1 and not self._batching.vouches_for(size):
+            sizes.pop()
+            self._pieces = _split_batch(size, is_only_batch=whole_count == 1)
+        super().__init__(sizes)
 
     def next_size(self) -> int:
-        return self._pieces[0] if self._piece_is_next() else super().next_size()
+        if self._trial_is_next():
+            return self._pieces[0]
+        return super().next_size()
 
-    def started(self) -> None:
-        if self._piece_is_next():
-            self._trying = True
+    def note_start(self) -> None:
+        if self._trial_is_next():
+            self._trial_under_way = True
         else:
-            super().started()
+            super().note_start()
 
-    def finished(self, size: int, seconds: float) -> None:
-        if self._trying and size != self._size:
-            self._sizes.extendleft(self._pieces[1:])
-            self._pieces, self._trying = [], False
+    def note_finish(self, size: int, seconds: float) -> None:
+        if self._is_trial(size):
+            self._queue.extendleft(self._pieces[1:])
+            self._end_trial()
 
-    def avoid(self, size: int, error: Exception) -> bool:
-        # An f may be built for exactly the caller's size, unless it looks like one for one point.
-        results = self._results
-        if not self._trying or size == self._size or self._size == results.dim:
+    def reschedule(self, size: int, error: Exception) -> bool:
+        if not (self._is_trial(size) and self._batching.may_need_exactly(self._size, error)):
             return False
-        if isinstance(error, IndexError) and (results.may_be_chance() or not results.accepted):
-            return False
-        self._sizes.append(self._size)
-        self._pieces, self._trying = [], False
+        self._queue.append(self._size)
+        self._end_trial()
         return True
+
+    def _trial_is_next(self) -> bool:
+        """Tell whether the trial is due: at once if f may pass by chance, and otherwise last."""
+        if not self._pieces or self._trial_under_way:
+            return False
+        urgent = self._size == self._dim or self._batching.may_be_chance()
+        return urgent or not self._queue
+
+    def _is_trial(self, size: int) -> bool:
+        return self._trial_under_way and size != self._size
+
+    def _end_trial(self) -> None:
+        self._pieces = []
+        self._trial_under_way = False
+
+
+def _split_batch(size: int, is_only_batch: bool) -> list[int]:
+    """Split a batch into as few pieces as give the run two sizes in all."""
+    if is_only_batch:
+        return [1, size - 1]
+    smallest_factor = next(factor for factor in range(2, size + 1) if size % factor == 0)
+    return [size // smallest_factor] * smallest_factor
 
 
 class _Timed(Schedule):
-    """Single points, which time f and make up any remainder, and one larger size."""
+    """Single points, which time f and make up any remainder, and one larger size.
+
+    The queue stays empty unless f refuses a single point. It then gets all the sizes at once.
+    """
 
     def __init__(self, results: Results, count: int, cap: int) -> None:
         super().__init__([])
-        self._results, self._left, self._cap = results, count, cap
-        self._seen: set[int] = set()
-        self._seconds_a_point: float | None = None
-        self._large = max(results.fresh_sizes() - {1}, default=0)
-        # On resuming, f may have been compiled for the earlier sizes, which a grown plan outgrows.
-        earlier = {len(batch.rows) for batch in results.batches}
-        if not self._large and len(earlier) == 2 and 1 in earlier:
-            self._large = max(earlier) if count <= _TASKS * max(earlier) else 0
+        self._results = results
+        self._remaining = count
+        self._cap = cap
+        self._finished_sizes: set[int] = set()
+        self._seconds_per_point: float | None = None
+        self._large_size = _find_earlier_large_size(results, count)
 
     def next_size(self) -> int:
-        if self._sizes or not self._left:
+        if self._queue or self._remaining == 0:
             return super().next_size()
-        if self._seconds_a_point is None or not self._results.accepted:
+        batching = self._results.batching
+        if self._seconds_per_point is None or not batching.accepted:
             return 1
-        self._large = self._large or self._large_size(self._seconds_a_point)
-        quick = self._large * self._seconds_a_point < 4 * _SECONDS
-        wanted = quick or len(self._results.sizes) < 2
-        return self._large if wanted and self._large <= self._left else 1
+        if self._large_size is None:
+            self._large_size = self._choose_large_size(self._seconds_per_point)
+        is_quick = self._large_size * self._seconds_per_point < _SLOW_SECONDS
+        needs_second_size = len(batching.sizes) < 2
+        if (is_quick or needs_second_size) and self._large_size <= self._remaining:
+            return self._large_size
+        return 1
 
-    def started(self) -> None:
-        self._left -= self._sizes.popleft() if self._sizes else self.next_size()
+    def note_start(self) -> None:
+        size = self._queue.popleft() if self._queue else self.next_size()
+        self._remaining -= size
 
-    def finished(self, size: int, seconds: float) -> None:
-        if size in self._seen:  # the first call at a size may have compiled
-            self._seconds_a_point = seconds / size
-        self._seen.add(size)
+    def note_finish(self, size: int, seconds: float) -> None:
+        if size in self._finished_sizes:  # the first call at a size may have compiled
+            self._seconds_per_point = seconds / size
+        self._finished_sizes.add(size)
 
-    def avoid(self, size: int, error: Exception) -> bool:
+    def reschedule(self, size: int, error: Exception) -> bool:
         # An f that squeezes its input, or reads a table, may work on all but a single point.
-        if self._seen or size > 1 or 1 in self._results.fresh_sizes():
+        if self._finished_sizes or size > 1 or 1 in self._results.sizes_of_this_run():
             return False
-        count, dim = self._left + 1, self._results.dim
-        for large in range(max(3, count // _TASKS), count):
-            if count % large > 1 and dim not in (large, count % large):
-                self._sizes.extend([large, count % large] + [large] * (count // large - 1))
-                self._left = count
+        count = self._remaining + 1  # with the point that failed
+        for large_size in range(max(_MIN_SIZE_WITHOUT_SINGLES, count // _TARGET_TASKS), count):
+            large_count, remainder = divmod(count, large_size)
+            if remainder > 1 and self._results.dim not in (large_size, remainder):
+                self._queue.extend([large_size, remainder] + [large_size] * (large_count - 1))
+                self._remaining = count
                 return True
         return False
 
-    def _large_size(self, seconds_a_point: float) -> int:
-        affordable = int(_SECONDS / max(seconds_a_point, 1e-9))
-        most = max(2, min(affordable, self._cap // 16, _MAX_BATCH, self._left))
-        lengths = self._results.lengths
-        sizes = (_unlike(size, lengths) for size in range(most // 2, most + 1))
-        return min(sizes, key=lambda size: sum(divmod(self._left, size)))  # the fewest calls
+    def _choose_large_size(self, seconds_per_point: float) -> int:
+        """Choose, from about half the affordable size up to it, the one with the fewest calls."""
+        affordable = int(_TARGET_SECONDS / max(seconds_per_point, _MIN_SECONDS_PER_POINT))
+        most = max(2, min(affordable, self._cap // _MIN_BATCHES, _MAX_BATCH, self._remaining))
+        ambiguous = self._results.batching.ambiguous_sizes
+        candidates = [find_telling_size(size, ambiguous) for size in range(most // 2, most + 1)]
+
+        def count_calls(size: int) -> int:
+            large_count, single_count = divmod(self._remaining, size)
+            return large_count + single_count
+
+        return min(candidates, key=count_calls)
+
+
+def _find_earlier_large_size(results: Results, count: int) -> int | None:
+    """Find a size above 1 for which f may have been compiled, and that suits `count` points."""
+    in_this_run = results.sizes_of_this_run() - {1}
+    if in_this_run:
+        return max(in_this_run)
+    # A resumed run keeps the sizes of a timed schedule, unless the plan has outgrown them.
+    earlier = {len(batch.rows) for batch in results.batches}
+    if len(earlier) == 2 and 1 in earlier and count <= _TARGET_TASKS * max(earlier):
+        return max(earlier)
+    return None

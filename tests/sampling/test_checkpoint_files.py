@@ -12,7 +12,8 @@ import pytest
 from scipy import stats
 
 import jaxlat as jl
-from jaxlat._sampling.checkpoint import Checkpoint, _line
+from jaxlat._sampling.checkpoint import Checkpoint
+from jaxlat._sampling.checkpoint_lines import encode_line
 from tests.sampling.simulators import cubic, smooth
 from tests.sampling.tools import Watched, unfitted  # noqa: F401
 
@@ -74,7 +75,7 @@ def test_damage_is_named_and_the_file_left_alone(tmp_path):
         (content + header, f"damaged in line {len(batches) + 2}"),
         (content.replace(b"\n", b""), "damaged in line 1"),
         (header + b"".join(batches).replace(b"\n", b""), "damaged in line 2"),
-        (_line({"format": "jaxlat checkpoint", "version": 3}), "newer version"),
+        (encode_line({"format": "jaxlat checkpoint", "version": 3}), "newer version"),
     ]:
         path.write_bytes(damaged)
         with pytest.raises(ValueError, match=message):

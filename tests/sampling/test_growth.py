@@ -14,6 +14,7 @@ import pytest
 
 import jaxlat as jl
 from jaxlat._sampling.checkpoint import Checkpoint
+from jaxlat._surrogate.model.surrogate import SurrogateRecord
 from tests import reference as ref
 from tests.sampling.simulators import smooth
 from tests.sampling.tools import Watched, cube, offer, points_of, unfitted  # noqa: F401
@@ -36,10 +37,11 @@ def stages(monkeypatch, unfitted):  # noqa: F811
     def fit(plan, values, **_):
         sizes.append(plan.budget)
         error = np.array([0, 1 / plan.budget])
-        fields = {"_error": error, "_outputs": None, "coefficients": np.ones((1, 2)), "size": 1}
-        return types.SimpleNamespace(points=plan.points(), values=values.arrays[0], **fields)
+        record = SurrogateRecord(np.ones((1, 2)), None, error, residual=None, outputs=None)
+        return types.SimpleNamespace(points=plan.points(), values=values.arrays[0], record=record)
 
     monkeypatch.setattr(MODULE, "fit", fit)
+    monkeypatch.setattr(MODULE, "surrogate_record", lambda fitted: fitted.record)
     return sizes
 
 

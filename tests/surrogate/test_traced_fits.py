@@ -96,17 +96,23 @@ def test_derivatives_in_both_modes(basis):
 
 
 def test_failures_under_tracing_show_in_the_result_and_its_derivatives():
-    @jax.jit
-    @jax.value_and_grad
     def mean(y, x, variances, noise):
-        s = jl.fit_surrogate(x, FEW._replace(variances=variances), y, noise=noise)
-        return s.mean() + jnp.where(s.info.converged | jnp.isnan(s.mean()), 0, 1e9)
+        s = jl.fit_surrogate(x, FEW.weighted(variances), y, noise=noise)
+        return s.mean(), s
 
+    with_gradient = jax.jit(jax.value_and_grad(mean, has_aux=True))
     good = {"x": X, "variances": np.array(FEW.variances), "noise": NOISE}
-    assert np.isfinite(mean(VALUES[0], **good)[1]).all()
+    (value, s), gradient = with_gradient(VALUES[0], **good)
+    assert s.info.converged
+    assert np.isfinite(s.error_estimate)
+    ref.assert_close(gradient @ VALUES[0], value, 1e-9)  # the mean is linear in the values
+
     for bad in ({"x": X + 1}, {"variances": -good["variances"]}, {"noise": -1.0}):
-        value, slopes = mean(VALUES[0], **good | bad)
-        assert np.isnan(value) and np.isnan(slopes).all()
+        (value, s), gradient = with_gradient(VALUES[0], **good | bad)
+        assert not s.info.converged
+        assert s.error_estimate == np.inf
+        assert np.isnan(value)
+        assert np.isnan(gradient).all()
 
 
 def test_a_surrogate_is_a_scan_carry():
@@ -129,14 +135,14 @@ def test_adapting_under_vmap_and_grad_holds_the_variances_fixed():
 
     values = VALUES * [[1], [1e3], [1], [0]]
     values[2, 4] = np.nan
-    slopes, s = jax.jit(jax.vmap(jax.grad(total, has_aux=True)))(values)
-    assert s.info.converged.all() and not s.coefficients[3].any() and np.isfinite(slopes).all()
+    gradients, s = jax.jit(jax.vmap(jax.grad(total, has_aux=True)))(values)
+    assert s.info.converged.all() and not s.coefficients[3].any() and np.isfinite(gradients).all()
     assert not np.allclose(s.basis.variances[0], s.basis.variances[2], rtol=0.01, atol=0)
     for i in range(3):
         units = np.where(np.isnan(values[i, :, None]), np.nan, np.eye(32))
         linear = dense.ridge(MANY.weighted(s.basis.variances[i]), X, units, 1e-5)
         ref.assert_close(s.coefficients[i], linear @ np.nan_to_num(values[i]), 1e-7)
-        ref.assert_close(slopes[i], linear.sum(axis=0), 1e-7)
+        ref.assert_close(gradients[i], linear.sum(axis=0), 1e-7)
 
 
 def test_adapted_outputs_are_fitted_apart_and_their_basis_reproduces_them():
@@ -147,6 +153,34 @@ def test_adapted_outputs_are_fitted_apart_and_their_basis_reproduces_them():
     for i in range(2):
         ref.assert_close(again.coefficients[:, i], s.coefficients[:, i], 1e-7)
     np.testing.assert_allclose(again.error_estimate, s.error_estimate, rtol=1e-4)
+
+
+def test_adapting_learns_which_input_each_output_depends_on():
+    """On a log scale, it gets at least halfway from the starting variances to an oracle.
+
+    The oracle is a dense solve with no variance on the terms in which an idle input appears.
+    """
+
+    def f(x):  # complex, to share the program of the test above
+        return np.column_stack([np.sin(1.5 * x[:, 0]), 1j * np.cos(7 * x[:, 2])])
+
+    def error(coefficients, output):
+        x = dense.uniform_points(MIXED)
+        return np.linalg.norm(dense.matrix(MANY, x) @ coefficients - f(x)[:, output])
+
+    s = jl.fit_surrogate(PLAN, MANY, f(X), adapt=True)
+    for output, active in enumerate([0, 2]):
+        y = f(X)[:, output]
+        idle = np.delete(MANY.degrees, active, axis=1).any(axis=1)
+        start = dense.ridge(MANY, X, y, 1e-12)
+        oracle = dense.ridge(MANY.weighted(np.where(idle, 0, MANY.variances)), X, y, 1e-12)
+        halfway = np.sqrt(error(start, output) * error(oracle, output))
+        assert halfway < error(start, output) / 3  # so a fit that learns nothing fails
+        assert error(np.asarray(s.coefficients)[:, output], output) < halfway
+
+        # Two of the three inputs are idle, so their terms start with over half of the variance.
+        variances = np.asarray(s.basis.variances)[:, output]
+        assert variances[idle].sum() < 0.01 * variances[1:].sum()
 
 
 def mesh_of(kind):
@@ -186,9 +220,9 @@ def test_a_plain_call_follows_the_sharding_under_the_transfer_guard():
 
 
 def test_gradients_inside_the_user_s_own_shard_map():
-    slopes = jax.vmap(jax.grad(lambda y: coefficients_of(y).sum()))
+    gradients = jax.vmap(jax.grad(lambda y: coefficients_of(y).sum()))
     mapped = jax.shard_map(
-        slopes, mesh=mesh_of(AxisType.Auto), in_specs=Spec("batch"), out_specs=Spec("batch")
+        gradients, mesh=mesh_of(AxisType.Auto), in_specs=Spec("batch"), out_specs=Spec("batch")
     )
     expected = dense.ridge(FEW, X, np.eye(32), NOISE).sum(axis=0)
     ref.assert_close(jax.jit(mapped)(VALUES), np.tile(expected, (4, 1)), 1e-9)

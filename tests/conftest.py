@@ -13,14 +13,25 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
+from tests.quick import is_quick  # noqa: E402
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)
-# Compiling takes most of the time, so programs are kept between runs.
+# Compiling takes most of the time, so programs are kept between runs. The key of an entry is the
+# lowered program with jaxlib's version and the compiler's options, so no entry outlives a change to
+# the code. The workers share the folder: JAX compiles afresh if it reads a half-written entry.
 _CACHE = Path(__file__).parents[1] / ".jax_cache"
 jax.config.update("jax_compilation_cache_dir", os.environ.get("JAXLAT_TEST_CACHE", str(_CACHE)))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m selects
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if is_quick(item.nodeid):
+            item.add_marker(pytest.mark.quick)
 
 
 @pytest.fixture(params=[64, 32], ids=["float64", "float32"])

@@ -19,20 +19,33 @@ from jaxlat._lattice.construct.s_n import host_s_n
 from jaxlat._lattice.spaces.korobov import Korobov
 from jaxlat._lattice.spaces.weights import PODWeights, ProductWeights, SPODWeights, Weights
 
+_MAX_SPOD_DEGREE = 16
+_INTERRUPTED = 130  # the exit status by which shells report Ctrl-C
+
 
 def size(text: str) -> int:
-    """An integer, also written as 2^m."""
-    power = re.fullmatch(r"(\d+)(?:\^|\*\*)(\d{1,2})", text)
-    return int(power[1]) ** int(power[2]) if power else int(text)
+    """Parse an integer, also written as 2^m. argparse shows this function's name in its error."""
+    power = re.fullmatch(r"(?P<base>\d+)(?:\^|\*\*)(?P<exponent>\d{1,2})", text)
+    if power is None:
+        return int(text)
+    return int(power["base"]) ** int(power["exponent"])
 
 
-def _parser() -> argparse.ArgumentParser:
+def _build_parser() -> argparse.ArgumentParser:
+    """Build the parser. Each command stores the function that runs it as ``run``."""
     parser = argparse.ArgumentParser(prog="jaxlat", description="Approximation on rank-1 lattices.")
     parser.add_argument("--version", action="version", version=f"jaxlat {__version__}")
     commands = parser.add_subparsers(required=True, dest="command")
-
     demo = commands.add_parser("demo", help="fit a surrogate, then compare the paper's methods")
     demo.set_defaults(run=_run_demo)
+    _add_demo_options(demo)
+    lattice = commands.add_parser("lattice", help="build a generating vector, and print its S_n")
+    lattice.set_defaults(run=_run_lattice)
+    _add_lattice_options(lattice)
+    return parser
+
+
+def _add_demo_options(demo: argparse.ArgumentParser) -> None:
     add = demo.add_argument
     add("--function", choices=["reciprocal", "kink"], default="reciprocal")
     add("-d", "--dim", type=int, help="default: 100 for the reciprocal, 2 for the kink")
@@ -48,8 +61,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("-o", "--output", type=Path, default=Path("jaxlat-demo.png"), help="the plot's file")
 
-    lattice = commands.add_parser("lattice", help="build a generating vector, and print its S_n")
-    lattice.set_defaults(run=_run_lattice)
+
+def _add_lattice_options(lattice: argparse.ArgumentParser) -> None:
     add = lattice.add_argument
     add("-n", "--points", type=size, required=True, help="such as 4099 or 2^16")
     add("-d", "--dim", type=int, help="default: the length of --gamma")
@@ -60,56 +73,69 @@ def _parser() -> argparse.ArgumentParser:
     add("--order-ratios", type=float, nargs="+", help="for pod and spod; default: 1 2 3 ...")
     add("--degree", type=int, default=2, help="for spod: gamma_j^1 to gamma_j^DEGREE; default: 2")
     add("-o", "--output", type=Path, help="the LDData file; default: standard output")
-    return parser
 
 
 def _run_demo(options: argparse.Namespace) -> None:
+    """Run ``jaxlat demo``. All options are checked before the slow work starts."""
     require_writable(options.output)
-    problem = _demo.problem(options.function, options.dim, options.alpha, options.decay)
+    problem = _demo.build_problem(options.function, options.dim, options.alpha, options.decay)
     sizes = sorted({as_count(n, "--sizes", least=2) for n in options.sizes})
     _demo.show_surrogate()
-    _demo.run(problem, sizes, options.output)
+    _demo.compare_methods(problem, sizes, options.output)
 
 
-def _weights(options: argparse.Namespace) -> Weights:
-    if options.dim is None and len(options.gamma) == 1:
+def _read_gamma(options: argparse.Namespace) -> np.ndarray:
+    """Return the weight gamma_j j^-Q of each coordinate, from --gamma, --decay and --dim."""
+    count = len(options.gamma)
+    if options.dim is not None:
+        dim = as_count(options.dim, "--dim", most=MAX_DIM)
+    elif count > 1:
+        dim = count
+    else:
         raise ValueError("give the dimension with --dim, or one --gamma for each coordinate")
-    dim = len(options.gamma) if options.dim is None else as_count(options.dim, "--dim", 1, MAX_DIM)
-    if len(options.gamma) not in (1, dim):
-        raise ValueError(f"--gamma has {len(options.gamma)} numbers; give one, or --dim = {dim}")
-    gamma = np.array(options.gamma) * np.arange(1.0, dim + 1) ** -options.decay
+    if count not in (1, dim):
+        raise ValueError(f"--gamma has {count} numbers; give one, or --dim = {dim}")
+    return np.array(options.gamma) * np.arange(1.0, dim + 1) ** -options.decay
+
+
+def _read_weights(options: argparse.Namespace) -> Weights:
+    """Build the weights that the options of ``jaxlat lattice`` describe."""
+    gamma = _read_gamma(options)
+    dim = len(gamma)
     if options.weights == "product":
         if options.order_ratios:
             raise ValueError("--order-ratios needs --weights pod or --weights spod")
         return ProductWeights(gamma)
-    degree = 1 if options.weights == "pod" else as_count(options.degree, "--degree", most=16)
-    ratios = options.order_ratios or np.arange(1.0, dim * degree + 1)
     if options.weights == "pod":
-        return PODWeights(gamma, ratios)
+        return PODWeights(gamma, options.order_ratios or np.arange(1.0, dim + 1))
+    degree = as_count(options.degree, "--degree", most=_MAX_SPOD_DEGREE)
+    ratios = options.order_ratios or np.arange(1.0, dim * degree + 1)
     return SPODWeights(gamma[:, None] ** np.arange(1, degree + 1), ratios)
 
 
 def _run_lattice(options: argparse.Namespace) -> None:
-    space = Korobov(options.alpha, _weights(options))
+    """Run ``jaxlat lattice``: build a generating vector, and print it or write it to a file."""
+    space = Korobov(options.alpha, _read_weights(options))
     if options.output is not None:
         require_writable(options.output)
     with progress_bar("coordinates", total=space.dim) as bar:
         lattice = cbc(space, options.points, progress=bar.update)
+    origin = f"CBC for alpha = {space.alpha} and {options.weights} weights"
     merit = f"S_n = {host_s_n(space, lattice, 'lattice'):.6e}"
-    comments = f"CBC for alpha = {space.alpha} and {options.weights} weights", merit
     if options.output is None:
-        print(lddata(lattice, *comments), end="")
+        print(lddata(lattice, origin, merit), end="")
     else:
-        write_lddata(options.output, lattice, *comments)
+        write_lddata(options.output, lattice, origin, merit)
         print(f"{merit}\nWrote {options.output}")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    options = _parser().parse_args(arguments)
+    """Run a command in float64. Bad input ends it with a message, and without a traceback."""
+    options = _build_parser().parse_args(arguments)
     try:
         with jax.enable_x64(True):
             options.run(options)
     except (ValueError, OSError) as error:
         sys.exit(f"jaxlat {options.command}: {error}")
     except KeyboardInterrupt:
-        sys.exit(130)
+        sys.exit(_INTERRUPTED)

@@ -19,7 +19,7 @@ from jaxlat._lattice.construct.greedy.subsample import greedy_subsample
 from jaxlat._lattice.construct.reconstructing import is_reconstructing
 from jaxlat._lattice.construct.s_n import host_s_n
 from jaxlat._lattice.designs.frequencies import Frequencies
-from jaxlat._lattice.designs.lattice import Lattice, Subsample, subsample
+from jaxlat._lattice.designs.lattice import Design, Lattice, subsample
 from jaxlat._lattice.fit.kernel import fit_kernel
 from jaxlat._lattice.fit.least_squares import fit_classical, fit_least_squares
 from jaxlat._lattice.spaces.korobov import Korobov
@@ -30,6 +30,11 @@ from jaxlat._surrogate.domain.domains import Box
 
 _TEST_POINTS = 2048
 _MOST_GREEDY = 2048  # more points would take minutes to choose
+_GREEDY_OVERSAMPLING = 1.25  # chosen points for each frequency, as `greedy_subsample` advises
+_RADIUS_STEP = 1.5  # between the crosses that are tried for them
+_NEGLIGIBLE = 1e-30  # a relative size that not even S_n can feel
+_THREADS = 3  # so that the default sizes compile side by side
+_TIMINGS = 3  # of each fit, of which the quickest is shown
 
 _BOREHOLE_BUDGET = 256
 _BOREHOLE_INPUTS = {
@@ -45,7 +50,7 @@ _BOREHOLE_INPUTS = {
 
 
 def _borehole(x: np.ndarray) -> np.ndarray:
-    """The flow of water between two aquifers, a standard test of surrogates."""
+    """Return the flow of water between two aquifers, a standard test of surrogates."""
     radius, reach, upper, upper_head, lower, lower_head, length, conductivity = x.T
     logarithm = np.log(reach / radius)
     resistance = 1 + 2 * length * upper / (logarithm * radius**2 * conductivity) + upper / lower
@@ -53,6 +58,7 @@ def _borehole(x: np.ndarray) -> np.ndarray:
 
 
 def show_surrogate() -> None:
+    """Fit a surrogate of the borehole function, and print its error and its statistics."""
     lower, upper = np.transpose(list(_BOREHOLE_INPUTS.values()))
     print(
         f"A surrogate on a box: the flow through a borehole, with {len(lower)} inputs.\n\n"
@@ -72,118 +78,165 @@ def show_surrogate() -> None:
 
 
 class Problem(NamedTuple):
+    """A test function of the paper, with the space in which it is approximated."""
+
     title: str
     space: Korobov
     f: Callable[[Any], Any]
 
 
 class Result(NamedTuple):
-    """`fit` is None where the paper's frequency set is empty, or larger than the sample."""
+    """What one method achieved at one size.
+
+    Attributes:
+        samples: How many values of the function it used.
+        fit: Runs the fit again, to time it. It is None where the paper's frequency set is empty,
+            or larger than the sample.
+        error: The L2 error at the test points.
+    """
 
     samples: int
-    fit: Callable[[], Any] | None
+    fit: Callable[[], Any] | None = None
     error: float = np.nan
 
 
-def problem(function: str, dim: int | None, alpha: float | None, q: float) -> Problem:
-    default_dim, default_alpha = (2, 1) if function == "kink" else (100, 2)
-    dim = default_dim if dim is None else as_count(dim, "--dim", most=MAX_DIM)
-    alpha = default_alpha if alpha is None else alpha
+def build_problem(function: str, dim: int | None, alpha: float | None, q: float) -> Problem:
+    """Set up "kink" or "reciprocal". A dimension or a smoothness of None takes its default."""
+    if dim is not None:
+        dim = as_count(dim, "--dim", most=MAX_DIM)
     if function == "kink":
-        space = Korobov(alpha, ProductWeights(np.full(dim, 0.5)))
-        return Problem(f"kink, d = {dim}, alpha = {space.alpha}", space, testfunctions.kink)
+        return _build_kink(dim=dim or 2, alpha=1 if alpha is None else alpha)
+    return _build_reciprocal(dim=dim or 100, alpha=2 if alpha is None else alpha, q=q)
+
+
+def _build_kink(dim: int, alpha: float) -> Problem:
+    """Set up the kink function, with product weights of 1/2."""
+    space = Korobov(alpha, ProductWeights(np.full(dim, 0.5)))
+    return Problem(f"kink, d = {dim}, alpha = {space.alpha}", space, testfunctions.kink)
+
+
+def _build_reciprocal(dim: int, alpha: float, q: float) -> Problem:
+    """Set up the reciprocal function, with the POD weights |u|! prod_{j in u} j^-q."""
     j = np.arange(1.0, dim + 1)
     if not np.sum(j**-q) < 2:
         raise ValueError(f"--decay {q:g} gives the reciprocal a pole: use 2 or more")
     space = Korobov(alpha, PODWeights(j**-q, order_ratios=j))
-    # Without the orders that not even S_n can feel, it compiles in half the time.
-    orders = int(jax.jit(lambda w: w._orders_needed(peak(space.alpha), 1e-30))(space.weights))
-    space = Korobov(alpha, space.weights._truncated(orders))
+    # Without its negligible orders, the space compiles in half the time.
+    count_orders = jax.jit(lambda weights: weights._orders_needed(peak(space.alpha), _NEGLIGIBLE))
+    space = Korobov(alpha, space.weights._truncated(int(count_orders(space.weights))))
     title = f"reciprocal, d = {dim}, q = {q:g}, alpha = {space.alpha}"
     return Problem(title, space, functools.partial(testfunctions.reciprocal, q=q))
 
 
-def _results(problem: Problem, n: int) -> dict[str, Result]:
-    _, space, f = problem
+def _run_methods(problem: Problem, n: int) -> dict[str, Result]:
+    """Run each method on a lattice of n points, or on a subsample of it."""
+    space = problem.space
     lattice = cbc(space, n)
     design = subsample(jax.random.key(0), lattice)
-    radius = host_s_n(space, lattice, "demo") ** -0.5
-    set_a, set_b = (hyperbolic_cross(space, radius=max(r, 1)) for r in (radius, radius / 2))
-    full = np.asarray(f(lattice.points()))
-    few = full[np.asarray(design.indices)]
+    # The paper's sets A and B. Below the radius 1 they are taken to be empty.
+    radius_a = host_s_n(space, lattice, "demo") ** -0.5
+    radius_b = radius_a / 2
+    set_a = hyperbolic_cross(space, radius=max(radius_a, 1))
+    set_b = hyperbolic_cross(space, radius=max(radius_b, 1))
+    values = np.asarray(problem.f(lattice.points()))
     x = np.random.default_rng(0).random((_TEST_POINTS, space.dim))
-    exact = np.asarray(f(x))
+    exact = np.asarray(problem.f(x))
 
-    def result(possible: bool, method: Callable[..., Any], *arguments: Any) -> Result:
-        if not possible:
-            return Result(len(arguments[-1]), None)
-
+    def measure(method: Callable[[np.ndarray], Any], samples: np.ndarray) -> Result:
         def fit() -> Any:
-            return jax.block_until_ready(method(*arguments))
+            return jax.block_until_ready(method(samples))
 
-        error = np.sqrt(np.mean((np.asarray(fit()(x)) - exact) ** 2))
-        return Result(len(arguments[-1]), fit, error)
+        model = fit()
+        error = np.sqrt(np.mean((np.asarray(model(x)) - exact) ** 2))
+        return Result(len(samples), fit, error)
 
-    def greedy(target: Korobov | Frequencies) -> tuple[Subsample, np.ndarray]:
-        chosen = greedy_subsample(lattice, target, design.size)
-        return chosen, full[np.asarray(chosen.indices)]
+    def values_on(points: Design) -> np.ndarray:
+        return values if isinstance(points, Lattice) else values[np.asarray(points.indices)]
 
-    enough = radius >= 2 and len(set_b) <= design.size
-    results = {
-        "classical": result(radius >= 1, fit_classical, lattice, set_a, full),
-        "least squares": result(radius >= 2, fit_least_squares, lattice, set_b, full),
-        "kernel": result(True, fit_kernel, space, lattice, full),
-        "least squares, subsampled": result(enough, fit_least_squares, design, set_b, few),
-        "kernel, subsampled": result(True, fit_kernel, space, design, few),
-    }
-    if design.size <= _MOST_GREEDY:
+    def run_least_squares(points: Design, freqs: Frequencies) -> Result:
+        if radius_b < 1 or len(freqs) > points.size:
+            return Result(points.size)
+        return measure(functools.partial(fit_least_squares, points, freqs), values_on(points))
+
+    def run_kernel(points: Design) -> Result:
+        return measure(functools.partial(fit_kernel, space, points), values_on(points))
+
+    results = {"classical": Result(n)}
+    if radius_a >= 1:
+        results["classical"] = measure(functools.partial(fit_classical, lattice, set_a), values)
+    results["least squares"] = run_least_squares(lattice, set_b)
+    results["kernel"] = run_kernel(lattice)
+    subsampled = run_least_squares(design, set_b)
+    results["least squares, subsampled"] = subsampled
+    results["kernel, subsampled"] = run_kernel(design)
+    if design.size > _MOST_GREEDY:
+        return results
+
+    if subsampled.fit is None:
+        results["least squares, greedy"] = Result(design.size)
+    else:
         # Chosen points determine more frequencies than random ones.
-        wider = _widest_cross(space, lattice, 4 * design.size // 5, radius / 2) if enough else set_b
-        chosen, values = greedy(wider) if enough else (design, few)
-        results["least squares, greedy"] = result(enough, fit_least_squares, chosen, wider, values)
-        results["kernel, greedy"] = result(True, fit_kernel, space, *greedy(space))
+        most_frequencies = int(design.size / _GREEDY_OVERSAMPLING)
+        wider = _widen_cross(space, lattice, most_frequencies, radius_b)
+        chosen = greedy_subsample(lattice, wider, design.size)
+        results["least squares, greedy"] = run_least_squares(chosen, wider)
+    results["kernel, greedy"] = run_kernel(greedy_subsample(lattice, space, design.size))
     return results
 
 
-def _widest_cross(space: Korobov, lattice: Lattice, size: int, radius: float) -> Frequencies:
-    """About the largest cross that the lattice does not alias, from one of this radius up."""
+def _widen_cross(space: Korobov, lattice: Lattice, size: int, radius: float) -> Frequencies:
+    """Widen the cross of this radius while it has at most `size` members and does not alias."""
     cross = hyperbolic_cross(space, radius=radius)
     while True:
-        radius *= 1.5
+        radius *= _RADIUS_STEP
         wider = hyperbolic_cross(space, radius=radius)
         if len(wider) > size or not is_reconstructing(lattice, wider):
             return cross
         cross = wider
 
 
-def run(problem: Problem, sizes: list[int], output: Path) -> None:
+def compare_methods(problem: Problem, sizes: list[int], output: Path) -> None:
+    """Run the methods at each size, print their errors and times, and plot them to `output`."""
     print(
         f"The paper's methods on the {problem.title}. Most of the wait is compilation.", flush=True
     )
 
-    def work(n: int) -> dict[str, Result]:
-        with jax.enable_x64(True):
-            results = _results(problem, n)
+    def run_size(n: int) -> dict[str, Result]:
+        with jax.enable_x64(True):  # each thread has its own setting
+            results = _run_methods(problem, n)
         print(f"  n = {n}: done\n", end="", flush=True)
         return results
 
-    with ThreadPoolExecutor(3) as pool:  # the sizes compile side by side
-        table = list(pool.map(work, sizes))
+    with ThreadPoolExecutor(_THREADS) as pool:
+        table = list(pool.map(run_size, sizes))
 
     print(f"\n{'n':>8}  {'method':<26}{'samples':>8}{'L2 error':>11}{'fit time':>12}")
     for n, results in zip(sizes, table, strict=True):
-        for method, (samples, fit, error) in results.items():
-            figures = "  the frequency set is empty or too large: use a larger size"
-            if fit is not None:
-                seconds = min(timeit.repeat(fit, repeat=3, number=1))
-                figures = f"{error:>11.2e}{1000 * seconds:>9.1f} ms"
-            print(f"{n:>8}  {method:<26}{samples:>8}{figures}")
+        for method, result in results.items():
+            print(f"{n:>8}  {method:<26}{result.samples:>8}{_time_and_format(result)}")
     print("\nSubsampled points are drawn at random, and greedy ones come from greedy_subsample.")
     print(f"Errors are from {_TEST_POINTS} random points. Times leave out compilation.")
     _save_plot(problem.title, table, output)
 
 
+def _time_and_format(result: Result) -> str:
+    """Time a fit, and return the table's cells for its error and its time."""
+    if result.fit is None:
+        return "  the frequency set is empty or too large: use a larger size"
+    seconds = min(timeit.repeat(result.fit, repeat=_TIMINGS, number=1))
+    return f"{result.error:>11.2e}{1000 * seconds:>9.1f} ms"
+
+
+def _choose_line_style(method: str) -> str:
+    if "subsampled" in method:
+        return "--"
+    if "greedy" in method:
+        return ":"
+    return "-"
+
+
 def _save_plot(title: str, table: list[dict[str, Result]], output: Path) -> None:
+    """Plot each method's error against its number of samples, if matplotlib is installed."""
     if importlib.util.find_spec("matplotlib") is None:
         print("No plot was saved, as it needs matplotlib: pip install matplotlib")
         return
@@ -192,9 +245,10 @@ def _save_plot(title: str, table: list[dict[str, Result]], output: Path) -> None
     figure = Figure(layout="constrained")
     ax = figure.subplots()
     for method in table[0]:
-        samples, _, errors = zip(*(row[method] for row in table if method in row), strict=True)
-        style = "--" if "subsampled" in method else ":" if "greedy" in method else "-"
-        plot.convergence(samples, errors, ax=ax, label=method, linestyle=style)
+        results = [row[method] for row in table if method in row]
+        samples = [result.samples for result in results]
+        errors = [result.error for result in results]
+        plot.convergence(samples, errors, ax=ax, label=method, linestyle=_choose_line_style(method))
     ax.set_title(title)
     figure.savefig(output, dpi=120)
     print(f"Saved the convergence plot as {output}")

@@ -45,6 +45,18 @@ __all__ = [
     "tail_sum",
 ]
 
+# The best lambda is sought on a grid of so many points from 1 / (2 alpha) to 1.
+_LAMBDA_GRID = 201
+_MAX_S_N = 1 / 4  # Theorem 4.7 needs this, so that B holds h = 0
+_LEAST_T = 4.0  # of Theorem 4.5
+_MAX_FACTORISED = 2**40  # the largest n whose totient is computed
+# The largest 1 / r(h) outside a set of m frequencies is sought in a cross of 8 m + 4096, which
+# leaves room for ties.
+_CROSS_FACTOR = 8
+_CROSS_MARGIN = 4096
+
+_kernel_column = compiled()(circulant.column)
+
 
 def classical_bound(space: Korobov, lattice: Lattice, radius: Scalar | None = None) -> float:
     """sqrt(1 / M + M S_n), for `fit_classical` on the cross of radius M (Theorem 2.1).
@@ -61,11 +73,11 @@ def classical_bound(space: Korobov, lattice: Lattice, radius: Scalar | None = No
     >>> round(jl.bounds.classical_bound(space, jl.Lattice(4099, [1, 1588])), 3)
     0.135
     """
-    value = host_s_n(space, lattice, "classical_bound")
-    radius = value**-0.5 if radius is None else as_number(radius, "radius")
+    s_n = host_s_n(space, lattice, "classical_bound")
+    radius = s_n**-0.5 if radius is None else as_number(radius, "radius")
     if radius <= 0:
         raise ValueError(f"radius must be positive, but is {radius}")
-    return math.sqrt(1 / radius + radius * value)
+    return math.sqrt(1 / radius + radius * s_n)
 
 
 def reconstruction_radius(space: Korobov, lattice: Lattice) -> float:
@@ -101,13 +113,15 @@ def subsample_size(frequencies: Count | Frequencies, failure_probability: Scalar
     """
     size = len(frequencies) if isinstance(frequencies, Frequencies) else frequencies
     size = as_count(size, "the number of frequencies")
-    return math.ceil(12 * size * (math.log(size) + _confidence(failure_probability)))
+    return math.ceil(12 * size * (math.log(size) + _compute_t(failure_probability)))
 
 
-def _confidence(failure_probability: object) -> float:
-    if not 0 < (chance := as_number(failure_probability, "failure_probability")) < 1:
+def _compute_t(failure_probability: object) -> float:
+    """Return the least t >= 4 at which the paper's bound 3 exp(-t) is within this probability."""
+    probability = as_number(failure_probability, "failure_probability")
+    if not 0 < probability < 1:
         raise ValueError(f"failure_probability must lie in (0, 1), but is {failure_probability}")
-    return max(4.0, math.log(3 / chance))
+    return max(_LEAST_T, math.log(3 / probability))
 
 
 def tail_sum(space: Korobov, freqs: Frequencies) -> float:
@@ -130,14 +144,14 @@ def tail_sum(space: Korobov, freqs: Frequencies) -> float:
     space, freqs = to_host((space, freqs), "tail_sum")
     with host_precision():
         total = float(kernel_diagonal(space))
+    inside = math.fsum(_host_inverse_decay(space, freqs))
+    # Each coordinate rounds once, and the factor that they have in common a few times.
     rounding = (4 + space.dim) * epsilon(np.float64) * total
-    return max(total - math.fsum(_inverse_decay(space, freqs)), 0) + rounding
+    return max(total - inside, 0) + rounding
 
 
-_column = compiled()(circulant.column)
-
-
-def _inverse_decay(space: Korobov, freqs: Frequencies) -> np.ndarray:
+def _host_inverse_decay(space: Korobov, freqs: Frequencies) -> np.ndarray:
+    """Return 1 / r(h) for each frequency, in float64."""
     with host_precision():
         return np.asarray(inverse_decay(space, freqs._coordinates, freqs._entries))
 
@@ -157,18 +171,19 @@ def subsampled_bound(space: Korobov, lattice: Lattice) -> float:
     >>> round(jl.bounds.subsampled_bound(space, jl.Lattice(4099, [1, 1588])), 2)
     0.6
     """
-    value, freqs = _theory_set(space, lattice, "subsampled_bound")
-    return math.sqrt(14 * math.sqrt(value) + 7 * tail_sum(space, freqs) / len(freqs))
+    s_n, freqs = _build_set_b(space, lattice, "subsampled_bound")
+    return math.sqrt(14 * math.sqrt(s_n) + 7 * tail_sum(space, freqs) / len(freqs))
 
 
-def _theory_set(space: Korobov, lattice: Lattice, caller: str) -> tuple[float, Frequencies]:
-    value = host_s_n(space, lattice, caller)
-    if value > 0.25:
+def _build_set_b(space: Korobov, lattice: Lattice, caller: str) -> tuple[float, Frequencies]:
+    """Return S_n and the set B of Theorem 4.7, or raise an error if the theorem does not apply."""
+    s_n = host_s_n(space, lattice, caller)
+    if s_n > _MAX_S_N:
         raise ValueError(
-            f"{caller} needs S_n <= 1/4, but S_n = {value:.3g}: use a larger lattice, "
+            f"{caller} needs S_n <= 1/4, but S_n = {s_n:.3g}: use a larger lattice, "
             "or computed_bound"
         )
-    return value, reconstructing_set(space, lattice)
+    return s_n, reconstructing_set(space, lattice)
 
 
 def c_lambda(space: Korobov, lam: Scalar) -> float:
@@ -187,37 +202,52 @@ def c_lambda(space: Korobov, lam: Scalar) -> float:
     >>> round(jl.bounds.c_lambda(jl.Korobov(1, jl.ProductWeights([1.0])), 1), 4)  # 1 + pi^2 / 3
     4.2899
     """
-    return float(_constants(space, _exponents(space, as_number(lam, "lam"), closed=True))[0])
+    lams = _list_lambdas(space, as_number(lam, "lam"), allow_one=True)
+    return float(_compute_c_lambdas(space, lams)[0])
 
 
-def _exponents(space: Korobov, lam: object, closed: bool) -> np.ndarray:
-    """The given lambda, or a grid from which to take the best."""
+def _list_lambdas(space: Korobov, lam: object, allow_one: bool) -> np.ndarray:
+    """Return the given lambda after a check, or for None a grid from which to take the best."""
     require_space(space)
     least = 0.5 / space.alpha
     if lam is None:
-        return np.linspace(least, 1, 201)[1 : None if closed else -1]
-    if not (least < as_number(lam, "lam") < 1 or (closed and lam == 1)):
-        end = "at most" if closed else "below"
+        grid = np.linspace(least, 1, _LAMBDA_GRID)
+        return grid[1:] if allow_one else grid[1:-1]
+    is_inside = least < as_number(lam, "lam") < 1
+    if not (is_inside or (allow_one and lam == 1)):
+        end = "at most" if allow_one else "below"
         raise ValueError(f"lam must be above 1/(2 alpha) = {least:.4g} and {end} 1, but is {lam}")
     return np.array([lam], float)
 
 
-def _constants(space: Korobov, lams: np.ndarray) -> np.ndarray:
+def _compute_c_lambdas(space: Korobov, lams: np.ndarray) -> np.ndarray:
+    """Return `c_lambda` for each lambda, with infinity where it overflows."""
     weights = to_host(space.weights, "c_lambda")
+    factors = 2 * scipy.special.zeta(2 * space.alpha * lams)
     with host_precision():
-        values = _weighted_sums(weights, lams, 2 * scipy.special.zeta(2 * space.alpha * lams))
+        values = _sum_over_supports(weights, lams, factors)
     return np.nan_to_num(np.asarray(values), nan=np.inf, posinf=np.inf)
 
 
 @compiled()
-def _weighted_sums(weights: Weights, lams: AnyArray, factors: AnyArray) -> jax.Array:
-    def one(pair: tuple[jax.Array, jax.Array]) -> jax.Array:
+def _sum_over_supports(weights: Weights, lams: AnyArray, factors: AnyArray) -> jax.Array:
+    """Return sum_u max(1, |u|) gamma_u^lam w^|u| for each pair of a lambda and a factor w.
+
+    Since |u| w^|u| is w times the derivative of w^|u|, that is
+
+        1 + w d/dw sum_u gamma_u^lam w^|u|.
+    """
+
+    def sum_one(pair: tuple[jax.Array, jax.Array]) -> jax.Array:
         lam, factor = pair
         powered = jax.tree.map(lambda leaf: leaf**lam, weights)
-        # |u| w^|u| is w times the derivative of w^|u|.
-        return 1 + factor * jax.jacfwd(lambda w: powered._subset_sum(lambda _: w, None, ()))(factor)
 
-    return jax.lax.map(one, (lams, factors))
+        def subset_sum(w: jax.Array) -> jax.Array:
+            return powered._subset_sum(lambda _: w, None, ())
+
+        return 1 + factor * jax.jacfwd(subset_sum)(factor)
+
+    return jax.lax.map(sum_one, (lams, factors))
 
 
 def cbc_bound(space: Korobov, n: Count, lam: Scalar | None = None) -> float:
@@ -238,12 +268,13 @@ def cbc_bound(space: Korobov, n: Count, lam: Scalar | None = None) -> float:
     >>> bool(jl.s_n(space, jl.cbc(space, 4099)) < jl.bounds.cbc_bound(space, 4099))
     True
     """
-    lams = _exponents(space, lam, closed=True)
-    n = as_count(n, "n", least=2, most=2**40)
-    totient = math.prod((p - 1) * p ** (e - 1) for p, e in factorise(n).items())
+    lams = _list_lambdas(space, lam, allow_one=True)
+    n = as_count(n, "n", least=2, most=_MAX_FACTORISED)
+    totient = math.prod((p - 1) * p ** (exponent - 1) for p, exponent in factorise(n).items())
     tau = 2 ** (4 * space.alpha * lams + 1) + 1
     with np.errstate(over="ignore"):
-        return float(np.min((tau * _constants(space, lams) ** 2 / totient) ** (1 / lams)))
+        bounds = (tau * _compute_c_lambdas(space, lams) ** 2 / totient) ** (1 / lams)
+    return float(np.min(bounds))
 
 
 def korobov_bound(
@@ -268,16 +299,21 @@ def korobov_bound(
     >>> jl.bounds.korobov_bound(space, lattice) > jl.bounds.subsampled_bound(space, lattice)
     True
     """
-    lams, t = _exponents(space, lam, closed=False), _confidence(failure_probability)
+    lams = _list_lambdas(space, lam, allow_one=False)
+    t = _compute_t(failure_probability)
     require_pair(space, lattice)
     as_count(lattice.n, "the lattice's n", least=7)
-    size = subsample_size(_theory_set(space, lattice, "korobov_bound")[1], failure_probability)
+    _, freqs = _build_set_b(space, lattice, "korobov_bound")
+    size = subsample_size(freqs, failure_probability)
+    # The weight of coordinate j alone is 1 / r(h) at the unit vector h = e_j.
     coordinates = np.arange(space.dim)[None]
     with host_precision():
-        single = np.max(np.asarray(inverse_decay(to_host(space), coordinates, 0 * coordinates + 1)))
-    constants, power = _constants(space, lams), 0.5 / (space.alpha * lams)
+        single_weights = inverse_decay(to_host(space), coordinates, np.ones_like(coordinates))
+        g = np.max(np.asarray(single_weights))
+    constants = _compute_c_lambdas(space, lams)
+    power = 0.5 / (space.alpha * lams)
     with np.errstate(over="ignore", divide="ignore"):
-        tail = constants ** (1 / lams) * single**-power * lams / (1 - lams)
+        tail = constants ** (1 / lams) * g**-power * lams / (1 - lams)
         decay = (13 * constants * (math.log(size) + t) / size) ** (power / lams)
         return math.sqrt(np.min(7 * (1 + tail) * decay))
 
@@ -296,13 +332,17 @@ def cg_iterations(condition: Scalar, tol: Scalar) -> int:
     >>> jl.bounds.cg_iterations(3, 1e-8)
     15
     """
-    if (k := as_number(condition, "condition")) < 1:
+    k = as_number(condition, "condition")
+    if k < 1:
         raise ValueError(f"condition must be at least 1, but is {condition}")
-    if not 0 < (factor := as_number(tol, "tol")) < 1:
+    factor = as_number(tol, "tol")
+    if not 0 < factor < 1:
         raise ValueError(f"tol must lie in (0, 1), but is {tol}")
     if k == 1:
         return 1
-    return math.ceil(math.log(2 / factor) / math.log1p(2 * (k**0.5 + 1) / (k - 1)))
+    # This is log((sqrt(k) + 1) / (sqrt(k) - 1)), without cancellation for k near 1 or very large.
+    rate = math.log1p(2 * (k**0.5 + 1) / (k - 1))
+    return math.ceil(math.log(2 / factor) / rate)
 
 
 def computed_bound(space: Korobov, design: Design, freqs: Frequencies) -> float:
@@ -331,29 +371,50 @@ def computed_bound(space: Korobov, design: Design, freqs: Frequencies) -> float:
     lattice = lattice_of(design)
     if not is_reconstructing(lattice, freqs):
         return math.inf
-    n, m = lattice.n, host_residues(lattice.n, lattice.z, freqs._coordinates, freqs._entries)
-    with host_precision():
-        column = np.asarray(_column(space, lattice))
-    # Phi Phi* is the kernel matrix without the terms of the set.
-    outside = scipy.fft.fft(column).real
-    outside[m] -= n * _inverse_decay(space, freqs)
-    outside = np.maximum(outside, 0) + 4 * epsilon(np.float64) * np.linalg.norm(column)
+    n = lattice.n
+    residues = host_residues(n, lattice.z, freqs._coordinates, freqs._entries)
+    tail_eigenvalues = _compute_tail_eigenvalues(space, lattice, freqs, residues)
     if isinstance(design, Lattice):
-        phi, sigma = outside.max(), float(n)
+        phi_squared = tail_eigenvalues.max()
+        sigma_squared = float(n)
     else:
+        # Phi Phi* and L* L are both principal submatrices of circulant matrices.
         k = np.asarray(design.indices)
-        phi = extreme_eigenvalue(outside, k, largest=True)
-        sigma = extreme_eigenvalue(n * np.bincount(k, minlength=n), -m % n, largest=False)
-    return math.sqrt(_largest_outside(space, freqs) + phi / sigma) if sigma > 0 else math.inf
+        gram_eigenvalues = n * np.bincount(k, minlength=n)
+        phi_squared = extreme_eigenvalue(tail_eigenvalues, k, largest=True)
+        sigma_squared = extreme_eigenvalue(gram_eigenvalues, -residues % n, largest=False)
+    if not sigma_squared > 0:
+        return math.inf
+    return math.sqrt(_find_largest_outside(space, freqs) + phi_squared / sigma_squared)
 
 
-def _largest_outside(space: Korobov, freqs: Frequencies) -> float:
-    """sup 1 / r(h) over h outside the set, or an upper bound where very many frequencies tie."""
-    cross = to_host(hyperbolic_cross(space, size=min(8 * len(freqs) + 4096, MAX_FREQUENCIES)))
+def _compute_tail_eigenvalues(
+    space: Korobov, lattice: Lattice, freqs: Frequencies, residues: np.ndarray
+) -> np.ndarray:
+    """Return the eigenvalues of Phi Phi* on the full lattice, rounded up.
+
+    That is the kernel matrix without the terms of the set. It is circulant, and its eigenvalue m is
+
+        n sum 1 / r(h), over the h outside the set with <h, z> = m mod n.
+    """
+    with host_precision():
+        column = np.asarray(_kernel_column(space, lattice))
+    eigenvalues = scipy.fft.fft(column).real
+    eigenvalues[residues] -= lattice.n * _host_inverse_decay(space, freqs)
+    rounding = 4 * epsilon(np.float64) * np.linalg.norm(column)  # of the FFT
+    return np.maximum(eigenvalues, 0) + rounding
+
+
+def _find_largest_outside(space: Korobov, freqs: Frequencies) -> float:
+    """Return sup 1 / r(h) over h outside the set, or a bound if very many frequencies tie."""
+    size = min(_CROSS_FACTOR * len(freqs) + _CROSS_MARGIN, MAX_FREQUENCIES)
+    cross = to_host(hyperbolic_cross(space, size=size))
     if len(cross) == 0:
         return tail_sum(space, freqs)
-    prints = [
-        fingerprints(np.asarray(f._coordinates), np.asarray(f._entries)) for f in (cross, freqs)
-    ]
-    weights = _inverse_decay(space, cross)
-    return float(np.max(weights[~np.isin(prints[0], prints[1])], initial=weights.min()))
+    is_outside = ~np.isin(_hash_frequencies(cross), _hash_frequencies(freqs))
+    terms = _host_inverse_decay(space, cross)
+    return float(np.max(terms[is_outside], initial=terms.min()))
+
+
+def _hash_frequencies(freqs: Frequencies) -> np.ndarray:
+    return fingerprints(np.asarray(freqs._coordinates), np.asarray(freqs._entries))

@@ -14,8 +14,10 @@ from jaxlat._core.tracing.modes import compiled
 
 __all__ = ["kink", "kink_coefficients", "reciprocal"]
 
+# Each factor of the kink is c max(0, R^2 - (x - 1/2)^2), where this c gives it the L2 norm 1.
 _KINK_SCALE = 5**0.75 * 15 / (4 * math.sqrt(3))
 _KINK_RADIUS = 5**-0.5
+_KINK_RADIUS_SQUARED = 1 / 5
 
 
 def kink(x: Real[ArrayLike, "*batch d"] | Convertible) -> Float[Array, "*batch"]:
@@ -69,6 +71,7 @@ def reciprocal(
 
 
 def _as_vectors(value: object, name: str) -> Array:
+    """Convert an argument to a real array of shape (..., d)."""
     array = as_real(value, name)
     if array.ndim == 0:
         raise ValueError(f"{name} must have shape (..., d), but is a scalar")
@@ -77,18 +80,29 @@ def _as_vectors(value: object, name: str) -> Array:
 
 @compiled()
 def _kink(x: Array) -> Array:
-    factors = _KINK_SCALE * jnp.maximum(0, 0.2 - (x - jnp.floor(x) - 0.5) ** 2)
+    from_centre = x - jnp.floor(x) - 0.5
+    factors = _KINK_SCALE * jnp.maximum(0, _KINK_RADIUS_SQUARED - from_centre**2)
     return jnp.prod(factors, axis=-1)
 
 
 @compiled()
 def _kink_coefficients(h: Array) -> Array:
+    """Multiply the Fourier coefficients of the kink's factors.
+
+    With a = 2 pi R h, integration by parts gives each as
+
+        4 c R^3 (-1)^h (sin a - a cos a) / a^3,
+
+    where the quotient is 1/3 at a = 0.
+    """
     angle = math.tau * _KINK_RADIUS * jnp.where(h == 0, 1, h)
-    shape = jnp.where(h == 0, 1 / 3, (jnp.sin(angle) - angle * jnp.cos(angle)) / angle**3)
-    return jnp.prod(4 * _KINK_SCALE * _KINK_RADIUS**3 * (1 - 2 * (h % 2)) * shape, axis=-1)
+    quotient = jnp.where(h == 0, 1 / 3, (jnp.sin(angle) - angle * jnp.cos(angle)) / angle**3)
+    signs = 1 - 2 * (h % 2)
+    return jnp.prod(4 * _KINK_SCALE * _KINK_RADIUS**3 * signs * quotient, axis=-1)
 
 
 @compiled()
 def _reciprocal(x: Array, q: Array) -> Array:
     decay = jnp.arange(1, x.shape[-1] + 1, dtype=x.dtype) ** -q.astype(x.dtype)
-    return 1 / (1 + 0.5 * (cos_sin(x)[1] @ decay))
+    _, sines = cos_sin(x)
+    return 1 / (1 + 0.5 * (sines @ decay))

@@ -2,10 +2,12 @@
 
 Both read the values as a Gaussian process with the space's kernel, an unknown mean and an unknown
 amplitude for each function. With Q the inverse kernel matrix restricted to vectors of mean zero,
-the leave-one-out errors are (Q y)_k / Q_kk, and the restricted likelihood needs y* Q y and det Q.
+the leave-one-out residuals are (Q y)_k / Q_kk, and the restricted likelihood needs y* Q y and
+det Q (Rasmussen and Williams, 2006, sections 2.7 and 5.4).
 """
 
-from typing import NamedTuple
+import math
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,15 +24,20 @@ from jaxlat._core.tracing.failure import inf_unless
 from jaxlat._core.tracing.modes import all_finite, compiled, is_concrete
 from jaxlat._core.tracing.sharding import Layout, function_layout, over_functions
 from jaxlat._lattice.designs.lattice import Design, Lattice, Subsample, indices_of, merge_repeats
-from jaxlat._lattice.fit.kernel import checked_samples
+from jaxlat._lattice.fit.kernel import check_samples
 from jaxlat._lattice.operators import circulant
 from jaxlat._lattice.operators.kernel_system import noise_is_valid
 from jaxlat._lattice.spaces.korobov import Korobov, promoted, raise_overflow
 from jaxlat._lattice.spaces.weights import weights_are_valid
 from jaxlat._tuning.dense import solve_dense
 
+# A subsample of more points is dealt into blocks, as its dense solve would take too long.
 MAX_EXACT = 4096
 BLOCK = 1024
+# A kernel matrix gets this many times its rounding level on the diagonal, so that it factorises.
+_JITTER = 4
+
+Kind = Literal["loo", "likelihood"]
 
 
 def loo_loss(
@@ -69,7 +76,7 @@ def loo_loss(
     >>> bool(right < wrong)
     True
     """
-    return _checked_loss(space, design, values, noise, "loo")
+    return _check_and_compute(space, design, values, noise, "loo")
 
 
 def likelihood_loss(
@@ -105,16 +112,17 @@ def likelihood_loss(
     >>> bool(jnp.isclose(*losses, atol=1e-4))
     True
     """
-    return _checked_loss(space, design, values, noise, "likelihood")
+    return _check_and_compute(space, design, values, noise, "likelihood")
 
 
-def _checked_loss(
-    space: Korobov, design: Design, values: object, noise: object, kind: str
+def _check_and_compute(
+    space: Korobov, design: Design, values: object, noise: object, kind: Kind
 ) -> Array:
-    values, noise = checked_samples(space, design, values, noise)
+    """Check the arguments and compute a loss. A plain call raises an error if it is not finite."""
+    values, noise = check_samples(space, design, values, noise)
     if design.size < 2:
         raise ValueError("design must have at least 2 points to leave one out")
-    loss = _loss(space, design, values, noise, kind, function_layout(values))
+    loss = _compute_loss(space, design, values, noise, kind, function_layout(values))
     if is_concrete(loss) and not all_finite(loss):
         require_finite(values)
         raise_overflow("the kernel", loss.dtype)
@@ -122,98 +130,160 @@ def _checked_loss(
 
 
 class _Sums(NamedTuple):
-    """For each column: its squared deviations, its squared leave-one-out errors, and y* Q y."""
+    """What both losses are made of. The first three have an entry for each column y.
 
-    spread: Array
-    left_out: Array
-    energy: Array
+    Scaling the kernel changes neither loss, so Q may belong to any multiple of it.
+
+    Attributes:
+        squared_deviations: |y - mean(y)|^2.
+        squared_residuals: The sum of the squared leave-one-out residuals.
+        data_fit: y* Q y.
+        log_determinant: -log det Q, on the vectors of mean zero.
+        degrees_of_freedom: The dimension of those vectors.
+    """
+
+    squared_deviations: Array
+    squared_residuals: Array
+    data_fit: Array
     log_determinant: Array
-    freedom: Array
+    degrees_of_freedom: Array
+
+
+class _Rows(NamedTuple):
+    """The points of a subsample, or of one block of it.
+
+    Attributes:
+        indices: Their lattice indices.
+        columns: Their values, averaged over repeats.
+        present: 0 for a point that is a repeat or padding, and 1 for any other.
+        noise: The variance of the noise in each averaged value.
+    """
+
+    indices: Array
+    columns: Array
+    present: Array
+    noise: Array
 
 
 @compiled("kind", "layout")
-def _loss(
-    space: Korobov, design: Design, values: Array, noise: Array, kind: str, layout: Layout
+def _compute_loss(
+    space: Korobov, design: Design, values: Array, noise: Array, kind: Kind, layout: Layout
 ) -> Array:
-    def local(shared: PyTree, share: Array) -> Array:
+    """Return the mean loss of the functions that vary, or infinity for invalid weights or noise."""
+
+    def on_shard(shared: PyTree, values: Array) -> Array:
         space, design, noise = shared
         dtype = space.weights.gamma.dtype
-        share = share - share[0]  # exactly zero for a constant function
-        columns = to_columns(share / magnitude(share, axis=0)).astype(dtype)
-        route = _lattice_sums if isinstance(design, Lattice) else _subsample_sums
-        sums = route(space, design, columns, noise.astype(dtype))
+        values = values - values[0]  # exactly zero for a constant function
+        columns = to_columns(values / magnitude(values, axis=0)).astype(dtype)
+        if isinstance(design, Lattice):
+            sums = _sum_on_lattice(space, design, columns, noise.astype(dtype))
+        else:
+            sums = _sum_on_subsample(space, design, columns, noise.astype(dtype))
 
-        def per_function(column_sums: Array) -> Array:
-            return column_sums.reshape(*share.shape[1:], -1).sum(axis=-1)
+        def add_parts(column_sums: Array) -> Array:  # a complex function has two columns
+            return column_sums.reshape(*values.shape[1:], -1).sum(axis=-1)
 
-        spread = per_function(sums.spread)
-        varies = spread != 0
-        misfit = per_function(sums.left_out if kind == "loo" else sums.energy)
-        loss = jnp.log(jnp.where(varies, safe_divide(misfit, spread), 1))
+        deviations = add_parts(sums.squared_deviations)
+        varies = deviations != 0
+        misfit = add_parts(sums.squared_residuals if kind == "loo" else sums.data_fit)
+        loss = jnp.log(jnp.where(varies, safe_divide(misfit, deviations), 1))
         if kind == "likelihood":
-            loss += jnp.where(varies, safe_divide(sums.log_determinant, sums.freedom), 0)
+            complexity = safe_divide(sums.log_determinant, sums.degrees_of_freedom)
+            loss += jnp.where(varies, complexity, 0)
         return jnp.stack([loss, varies.astype(dtype)])
 
-    losses, varies = over_functions(local, layout, (promoted(space, values), design, noise), values)
+    shared = (promoted(space, values), design, noise)
+    losses, counts = over_functions(on_shard, layout, shared, values)
     valid = weights_are_valid(space.weights) & noise_is_valid(noise)
-    return inf_unless(valid, safe_divide(losses.sum(), varies.sum()))
+    return inf_unless(valid, safe_divide(losses.sum(), counts.sum()))
 
 
-def _lattice_sums(space: Korobov, lattice: Lattice, columns: Array, noise: Array) -> _Sums:
+def _sum_on_lattice(space: Korobov, lattice: Lattice, columns: Array, noise: Array) -> _Sums:
+    """Compute the sums on a full lattice, where the FFT diagonalises Q.
+
+    With the eigenvalues l_m of K + noise I, the power p_m = |FFT(y)_m|^2 / n, and 0 < m < n,
+
+        |y - mean(y)|^2 = sum_m p_m,
+        y* Q y = sum_m p_m / l_m,
+        Q_kk = sum_m 1 / (n l_m),
+        sum_k |(Q y)_k / Q_kk|^2 = sum_m p_m / (l_m Q_kk)^2.
+
+    The terms of m and n - m are equal, so half of them are computed, each with its multiplicity.
+    """
     n = lattice.n
     eigenvalues = circulant.eigenvalues(circulant.column(space, lattice))[1:] + noise
     eigenvalues = eigenvalues / lax.stop_gradient(eigenvalues.min())
     counts = fft.multiplicities(n, columns.dtype)[1:]
-    gains = jnp.stack([counts, counts * (n / eigenvalues / (counts @ (1 / eigenvalues))) ** 2])
-    gains = jnp.concatenate([gains, (counts / eigenvalues)[None]])
+    residual_factors = counts * (n / eigenvalues / (counts @ (1 / eigenvalues))) ** 2
+    # There is one row of factors on p_m for each of the three sums.
+    factors = jnp.stack([counts, residual_factors])
+    factors = jnp.concatenate([factors, (counts / eigenvalues)[None]])
 
-    def chunk(y: Array) -> Array:
+    def sum_chunk(y: Array) -> Array:
         spectrum = fft.half_spectrum(y)[1:]
-        return gains @ (spectrum.real**2 + spectrum.imag**2) / n
+        return factors @ (spectrum.real**2 + spectrum.imag**2) / n
 
-    spread, left_out, energy = loops.map_chunks(chunk, columns, loops.CHUNK // n, axis=1)
-    return _Sums(spread, left_out, energy, counts @ jnp.log(eigenvalues), counts.sum())
+    deviations, residuals, data_fit = loops.map_chunks(sum_chunk, columns, loops.CHUNK // n, axis=1)
+    return _Sums(
+        squared_deviations=deviations,
+        squared_residuals=residuals,
+        data_fit=data_fit,
+        log_determinant=counts @ jnp.log(eigenvalues),
+        degrees_of_freedom=counts.sum(),
+    )
 
 
-def _subsample_sums(space: Korobov, design: Subsample, columns: Array, noise: Array) -> _Sums:
-    columns, repeats, first = merge_repeats(design, columns)
-    rows = indices_of(design), columns, first.astype(columns.dtype), noise / repeats
+def _sum_on_subsample(space: Korobov, design: Subsample, columns: Array, noise: Array) -> _Sums:
+    """Compute the sums by one dense solve, or add up those of blocks if the subsample is large."""
+    columns, repeats, is_first = merge_repeats(design, columns)
+    rows = _Rows(indices_of(design), columns, is_first.astype(columns.dtype), noise / repeats)
     if design.size <= MAX_EXACT:
-        return _block_sums(circulant.dense_kernel(space, design), *rows[1:])
+        return _sum_on_block(circulant.dense_kernel(space, design), rows)
 
-    count = -(-design.size // BLOCK)
+    count = math.ceil(design.size / BLOCK)
 
-    def deal(leaf: Array) -> Array:
+    def deal(leaf: Array) -> Array:  # row i goes to block i mod count
         padding = [(0, -len(leaf) % count)] + [(0, 0)] * (leaf.ndim - 1)
         return jnp.pad(leaf, padding).reshape(-1, count, *leaf.shape[1:]).swapaxes(0, 1)
 
     matrix_of = circulant.kernel_matrices(space, design, design.size * BLOCK)
 
     @jax.checkpoint
-    def block(part: tuple[Array, ...]) -> _Sums:
-        return _block_sums(matrix_of(part[0]), *part[1:])
+    def sum_block(block: _Rows) -> _Sums:
+        return _sum_on_block(matrix_of(block.indices), block)
 
-    return jax.tree.map(lambda x: x.sum(axis=0), lax.map(block, jax.tree.map(deal, rows)))
+    block_sums = lax.map(sum_block, jax.tree.map(deal, rows))
+    return jax.tree.map(lambda sums: sums.sum(axis=0), block_sums)
 
 
-def _block_sums(matrix: Array, columns: Array, present: Array, noise: Array) -> _Sums:
-    """Rows where `present` is 0, being repeats or padding, are cut off from the rest."""
+def _sum_on_block(matrix: Array, rows: _Rows) -> _Sums:
+    """Compute the sums from the dense kernel matrix of m points.
+
+    With C = K + noise I, the vector of ones e, and v = C^-1 e,
+
+        Q = C^-1 - v v^T / (e^T v),    -log det Q = log det C + log(e^T v / m).
+
+    A row that is not present becomes one of the identity, which cuts it off from the rest.
+    """
+    present = rows.present
     size = jnp.maximum(present.sum(), 1)
-    columns = present[:, None] * (columns - present @ columns / size)
+    columns = present[:, None] * (rows.columns - present @ rows.columns / size)
     scale = lax.stop_gradient(matrix[0, 0])
-    diagonal = (noise + 4 * circulant.rounding_level(matrix, len(matrix))) / scale
+    diagonal = (rows.noise + _JITTER * circulant.rounding_level(matrix, len(matrix))) / scale
     matrix = jnp.outer(present, present) * matrix / scale
     matrix = matrix + jnp.diag(jnp.where(present > 0, diagonal, 1))
-    solved, precisions, log_determinant = solve_dense(matrix, jnp.column_stack([present, columns]))
+    solve = solve_dense(matrix, jnp.column_stack([present, columns]))
 
-    level, solved = solved[:, 0], solved[:, 1:]
-    total = present @ level
-    solved = solved - jnp.outer(level, safe_divide(present @ solved, total))
-    errors = safe_divide(solved, (precisions - safe_divide(level**2, total))[:, None])
-    return _Sums(
-        spread=jnp.sum(columns**2, axis=0),
-        left_out=jnp.sum(errors**2, axis=0),
-        energy=jnp.sum(columns * solved, axis=0),
-        log_determinant=log_determinant + jnp.log(jnp.where(total > 0, total / size, 1)),
-        freedom=size - 1,
-    )
+    v = solve.solution[:, 0]
+    solved = solve.solution[:, 1:]
+    mean_precision = present @ v
+    dual_coefficients = solved - jnp.outer(v, safe_divide(present @ solved, mean_precision))  # Q y
+    precisions = solve.precisions - safe_divide(v**2, mean_precision)  # Q_kk
+    residuals = safe_divide(dual_coefficients, precisions[:, None])
+    squared_deviations = jnp.sum(columns**2, axis=0)
+    squared_residuals = jnp.sum(residuals**2, axis=0)
+    data_fit = jnp.sum(columns * dual_coefficients, axis=0)
+    mean_term = jnp.log(jnp.where(mean_precision > 0, mean_precision / size, 1))
+    log_determinant = solve.log_determinant + mean_term
+    return _Sums(squared_deviations, squared_residuals, data_fit, log_determinant, size - 1)

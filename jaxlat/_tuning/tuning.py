@@ -3,7 +3,7 @@
 import functools
 import time
 from collections.abc import Callable
-from typing import cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from jaxlat._core.progress import progress_bar
 from jaxlat._core.tracing.modes import as_argument, compiled, is_concrete, to_device
 from jaxlat._core.tracing.pytree import Pytree
 from jaxlat._lattice.designs.lattice import Design, Lattice
-from jaxlat._lattice.fit.kernel import checked_samples
+from jaxlat._lattice.fit.kernel import check_samples
 from jaxlat._lattice.spaces.korobov import Korobov, promoted, require_space
 from jaxlat._surrogate import fit_surrogate as engine
 from jaxlat._surrogate.basis.basis import Basis
@@ -32,6 +32,8 @@ Loss = Callable[[Korobov, Design, Inexact[Array, " m *out"]], Float[Array, ""]]
 # A plain call comes back to show its progress after so many steps or seconds, if not sooner.
 _MOST_STEPS = 64
 _SECONDS = 0.25
+_LEAST_SECONDS = 1e-6  # for a clock that has not moved
+_LEAST_SAMPLES = 2  # with a basis, as one sample says nothing of the error
 
 
 class Tuning(Pytree):
@@ -39,6 +41,25 @@ class Tuning(Pytree):
 
     space: Korobov
     history: Float[Array, " steps"]
+
+
+class _Problem(NamedTuple):
+    """What is minimised: ``loss(space, design, values)``, starting from this `space`.
+
+    With a basis, `design` is a `_BasisDesign`. The loss is wrapped to be an argument of ``jit``.
+    """
+
+    space: Korobov
+    design: PyTree
+    values: Array
+    loss: Loss
+
+
+class _BasisDesign(NamedTuple):
+    """The points of a surrogate's samples, in reference coordinates, and its terms."""
+
+    reference: Array
+    basis: Basis
 
 
 def tune_weights(
@@ -83,94 +104,123 @@ def tune_weights(
     >>> bool(first > 10 * second), tuned.history.shape
     (True, (100,))
     """
-    if basis is not None:
-        if loss is not None:
-            raise TypeError("with a basis the loss is the fit's error estimate: leave loss out")
-        require_space(space)
-        unit, samples = engine.checked_samples(design, basis, values, None)
-        design, values, loss = (unit, basis.weighted(space)), samples.values, _estimate_loss  # type: ignore[assignment]
-        if is_concrete(values):
-            report_missing(samples, 2, together=True)
-    elif isinstance(design, Plan):
-        raise TypeError("tuning on a Plan needs terms: pass basis=jaxlat.basis(plan.domain, size)")
+    if basis is None:
+        problem = _pose_on_lattice(space, design, values, loss)
+    elif loss is None:
+        problem = _pose_on_basis(space, design, values, basis)
     else:
-        values, _ = checked_samples(space, cast(Design, design), values, 0.0)
-        if loss is None:  # as benchmarks/tuning.py compares them
-            loss = likelihood_loss if isinstance(design, Lattice) else loo_loss
+        raise TypeError("with a basis the loss is the fit's error estimate: leave loss out")
     steps = as_count(steps, "steps")
-    if not callable(loss):
+    if not callable(problem.loss):
         raise TypeError(f"loss must be a function such as jaxlat.loo_loss, not {loss!r}")
-    stepper = _default_optimizer(steps) if optimizer is None else Optimizer(optimizer)
-    problem = space, design, values, as_argument(loss)
-    descent = _start(space, values, stepper, steps)
-    if not is_concrete(descent, problem):
-        return _tune(*problem, descent, None, stepper, steps)[1]
-
-    done, count = 0, 1
-    with progress_bar("tuning", total=steps, unit="step") as bar:
-        while done < steps:
-            count, began = min(count, steps - done), time.perf_counter()
-            wanted = to_device(np.int32(count))
-            descent, tuning = _tune(*problem, descent, wanted, stepper, _MOST_STEPS)
-            if is_concrete(tuning):  # or else the loss holds a traced value
-                history = jax.device_get(tuning.history)
-                if not np.isfinite(history[0]):
-                    if basis is None:
-                        require_finite(values)
-                    raise ValueError(
-                        "the loss is not finite at the given weights: start from smaller ones"
-                    )
-                bar.set_postfix_str(f"loss {history.min():.3f}", refresh=False)
-            bar.update(count)
-            done += count
-            pace = count / max(time.perf_counter() - began, 1e-6)
-            count = int(np.clip(pace * _SECONDS, 1, _MOST_STEPS))
+    stepper = _build_default_optimizer(steps) if optimizer is None else Optimizer(optimizer)
+    problem = problem._replace(loss=as_argument(problem.loss))
+    descent = _start(space, problem.values, stepper, steps)
+    if is_concrete(descent, problem):
+        return _tune_with_progress(problem, descent, stepper, steps)
+    _, tuning = _advance(problem, descent, None, stepper, steps)
     return tuning
 
 
-def _estimate_loss(space: Korobov, design: tuple[Array, Basis], values: Array) -> Array:
-    unit, basis = design
-    return engine.log_relative_error(unit, basis.weighted(space), values)
+def _pose_on_lattice(space: Korobov, design: object, values: PyTree, loss: Loss | None) -> _Problem:
+    """Check the samples on a lattice or a subsample, and choose the loss if none is given."""
+    if isinstance(design, Plan):
+        raise TypeError("tuning on a Plan needs terms: pass basis=jaxlat.basis(plan.domain, size)")
+    values, _ = check_samples(space, cast(Design, design), values, noise=0.0)
+    if loss is None:  # the better one for each design in the benchmark of tuning
+        loss = likelihood_loss if isinstance(design, Lattice) else loo_loss
+    return _Problem(space, design, values, loss)
+
+
+def _pose_on_basis(space: Korobov, design: PyTree, values: PyTree, basis: Basis) -> _Problem:
+    """Check the samples of a surrogate, whose error estimate is then the loss."""
+    require_space(space)
+    reference, samples = engine.checked_samples(design, basis, values, None)
+    basis_design = _BasisDesign(reference, basis.weighted(space))
+    if is_concrete(samples.values):
+        report_missing(samples, _LEAST_SAMPLES, together=True)
+    return _Problem(space, basis_design, samples.values, _estimate_loss)
+
+
+def _estimate_loss(space: Korobov, design: PyTree, values: Array) -> Array:
+    """Return the loss on a `_BasisDesign`, as `tune_weights` defines it."""
+    return engine.log_relative_error(design.reference, design.basis.weighted(space), values)
+
+
+def _tune_with_progress(
+    problem: _Problem, descent: Descent, optimizer: Optimizer, steps: int
+) -> Tuning:
+    """Take all steps in short runs of one compiled program, and show the progress between them."""
+    done = 0
+    count = 1
+    with progress_bar("tuning", total=steps, unit="step") as bar:
+        while done < steps:
+            count = min(count, steps - done)
+            began = time.perf_counter()
+            wanted = to_device(np.int32(count))
+            descent, tuning = _advance(problem, descent, wanted, optimizer, _MOST_STEPS)
+            if is_concrete(tuning):  # or else the loss holds a traced value
+                history = jax.device_get(tuning.history)
+                _require_finite_start(problem, history[0])
+                bar.set_postfix_str(f"loss {history.min():.3f}", refresh=False)
+            bar.update(count)
+            done += count
+            steps_a_second = count / max(time.perf_counter() - began, _LEAST_SECONDS)
+            count = int(np.clip(steps_a_second * _SECONDS, 1, _MOST_STEPS))
+    return tuning
+
+
+def _require_finite_start(problem: _Problem, first_loss: float) -> None:
+    """Raise an error that names the cause if the loss is not finite at the starting weights."""
+    if np.isfinite(first_loss):
+        return
+    if not isinstance(problem.design, _BasisDesign):  # a surrogate leaves NaN samples out
+        require_finite(problem.values)
+    raise ValueError("the loss is not finite at the given weights: start from smaller ones")
 
 
 @functools.cache
-def _default_optimizer(steps: int) -> Optimizer:
+def _build_default_optimizer(steps: int) -> Optimizer:
+    """Build Adam with a learning rate that decays over the steps."""
     import optax
 
-    # A short memory, as gradients shrink by orders of magnitude on the way.
-    rate = optax.cosine_decay_schedule(0.5, steps, alpha=0.02)
-    return Optimizer(optax.adam(rate, b1=0.8, b2=0.95, eps_root=1e-16), moves_at_zero=True)
+    rate = optax.cosine_decay_schedule(init_value=0.5, decay_steps=steps, alpha=0.02)
+    # It has a short memory, as gradients shrink by orders of magnitude on the way.
+    adam = optax.adam(rate, b1=0.8, b2=0.95, eps_root=1e-16)
+    return Optimizer(adam, moves_at_zero=True)
 
 
 @compiled("optimizer", "steps")
 def _start(space: Korobov, values: Array, optimizer: Optimizer, steps: int) -> Descent:
+    """Start a descent with one exponent for each weight of the space."""
     return optimizer.start(promoted(space, values), steps)
 
 
+def _scale_weights(space: Korobov, exponents: Korobov) -> Korobov:
+    """Return the space with each weight w replaced by w exp(x), for its exponent x.
+
+    A positive weight stays positive, and exp(x) stays below the root of the largest float.
+    """
+    limit = np.log(np.finfo(space.weights.gamma.dtype).max ** 0.5)
+
+    def scale(start: Array, exponent: Array) -> Array:
+        moved = start * jnp.exp(jnp.clip(exponent, -limit, limit))
+        # Zeros stay, and so does the NaN that stands for invalid weights.
+        return jnp.where(start > 0, jnp.maximum(moved, np.finfo(start.dtype).tiny), 0 * start)
+
+    return jax.tree.map(scale, space, exponents)
+
+
 @compiled("optimizer", "steps")
-def _tune(
-    space: Korobov,
-    design: PyTree,
-    values: Array,
-    loss: Loss,
-    descent: Descent,
-    wanted: Array | None,
-    optimizer: Optimizer,
-    steps: int,
+def _advance(
+    problem: _Problem, descent: Descent, wanted: Array | None, optimizer: Optimizer, steps: int
 ) -> tuple[Descent, Tuning]:
-    space = promoted(space, values)
-    limit = np.finfo(space.weights.gamma.dtype).max ** 0.5
-
-    def scaled(exponents: Korobov) -> Korobov:
-        def leaf(start: Array, exponent: Array) -> Array:
-            moved = start * jnp.exp(jnp.clip(exponent, -np.log(limit), np.log(limit)))
-            # Zeros stay, and so does the NaN that stands for invalid weights.
-            return jnp.where(start > 0, jnp.maximum(moved, np.finfo(start.dtype).tiny), 0 * start)
-
-        return jax.tree.map(leaf, space, exponents)
+    """Take `steps` more steps, or `wanted` if that is fewer. Also return the result so far."""
+    space = promoted(problem.space, problem.values)
 
     def objective(exponents: Korobov) -> Array:
-        return loss(scaled(exponents), design, values).astype(space.weights.gamma.dtype)
+        loss = problem.loss(_scale_weights(space, exponents), problem.design, problem.values)
+        return loss.astype(space.weights.gamma.dtype)
 
     descent = optimizer.advance(objective, descent, steps, wanted)
-    return descent, Tuning(scaled(descent.result()), descent.history)
+    return descent, Tuning(_scale_weights(space, descent.result()), descent.history)

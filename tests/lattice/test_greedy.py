@@ -55,7 +55,7 @@ def test_a_large_lattice_gets_nearly_those_pivots():
 def test_frequencies_get_pivoted_qr_and_then_the_largest_leverage(h):
     process = FourierProcess(Rows(*to_host((SMALL, jl.Frequencies.from_array(h)))))
     rows = ref.fourier_matrix(ref.points(SMALL), h) / len(h) ** 0.5
-    indices = greedy._chosen(process, 70)
+    indices = greedy._choose_points(process, 70)
     shares = shares_of_the_largest_variance(lambda k: rows @ rows[k].conj().T, 1, indices, 1e-6)
     assert shares.min() > 1 - 1e-6
 
@@ -65,7 +65,9 @@ def test_frequencies_get_pivoted_qr_and_then_the_largest_leverage(h):
 def test_one_fft_gives_the_quadratic_form_of_every_row(h, n):
     rows = Rows(*to_host((jl.Lattice(n, SMALL.z), jl.Frequencies.from_array(h))))
     root, dense = ref.normal(len(h), len(h), complex_=not rows.real), rows.at(np.arange(n))
-    ref.assert_close(rows.forms(root @ root.conj().T), np.sum(abs(dense @ root) ** 2, 1), 1e-12)
+    ref.assert_close(
+        rows.quadratic_forms(root @ root.conj().T), np.sum(abs(dense @ root) ** 2, 1), 1e-12
+    )
     exact = ref.fourier_matrix(ref.points(jl.Lattice(n, SMALL.z)), h)
     ref.assert_close(dense @ dense.conj().T, exact @ exact.conj().T, 1e-11)
 
@@ -74,7 +76,9 @@ def test_one_fft_gives_the_quadratic_form_of_every_row(h, n):
 def test_exchanges_mend_a_random_subsample(offset):
     h = np.asarray(jl.hyperbolic_cross(space_of(), size=80).to_array()) + offset
     start = np.random.default_rng(0).choice(LARGE.n, 5 * len(h) // 4, replace=False)
-    mended = greedy_exchange.exchanged(Rows(*to_host((LARGE, jl.Frequencies.from_array(h)))), start)
+    mended = greedy_exchange.exchange_points(
+        Rows(*to_host((LARGE, jl.Frequencies.from_array(h)))), start
+    )
     assert len(set(mended)) == len(start)
     before, after = (condition(jl.Subsample(LARGE, k), h) for k in (start, mended))
     assert after < 6 < before / 2

@@ -1,12 +1,21 @@
 """The component-by-component construction of a generating vector.
 
-With K = U + omega(k z / n) V after the next coordinate, the part of S_n that depends on its
-component z is sum_k 2 U V omega + V^2 omega^2: two cyclic correlations over the units modulo n.
+With one more coordinate, whose component is z, the kernel at the lattice point k is
+
+    K(t_k, 0) = U_k + omega(k z / n) V_k,
+
+where omega is the kernel of one coordinate, and U and V depend only on the earlier components. The
+part of S_n that depends on z is therefore a multiple of the criterion
+
+    sum_k 2 U_k V_k omega(k z / n) + V_k^2 omega(k z / n)^2.
+
+With the residues k in the order of `unit_group`, these are two cyclic correlations, so FFTs give
+the criterion of every z at once. That is the fast CBC construction of Nuyens and Cools (2006).
 """
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,10 +24,11 @@ from jax import Array, lax
 from jaxlat._core import backend
 from jaxlat._core.arguments.checks import as_count
 from jaxlat._core.arguments.hints import Count
+from jaxlat._core.backend import AnyArray
 from jaxlat._core.tracing import loops
 from jaxlat._core.tracing.modes import compiled, epsilon, host_precision, to_host
 from jaxlat._lattice.construct.correlation import Correlation
-from jaxlat._lattice.construct.unit_group import Orbit, orbits
+from jaxlat._lattice.construct.unit_group import Orbit, list_orbits
 from jaxlat._lattice.designs.lattice import Lattice
 from jaxlat._lattice.spaces.korobov import Korobov, host_orders, raise_overflow, require_space
 from jaxlat._lattice.spaces.univariate import host_omega, peak
@@ -26,6 +36,16 @@ from jaxlat._lattice.spaces.weights import Weights
 
 MAX_CBC_POINTS = 2**28
 MAX_STATE = 2**31  # float64 numbers
+
+# A zero weight would make every candidate a tie; a tiny one still spreads the points.
+_LEAST_WEIGHT = 1e-60
+# So many candidates can tie exactly, by symmetry. More are a sign that rounding hides the order.
+_SYMMETRIC_TIES = 4
+# The low orders decide a tie, and the others would double the memory.
+_TIE_BREAK_ORDER = 6
+# Criteria count as equal within so many standard deviations of their rounding error.
+_ROUNDING_DEVIATIONS = 8
+_LEAST_TILE = 16  # residues, which fill a vector register
 
 
 def cbc(space: Korobov, n: Count, *, progress: Callable[[int], object] | None = None) -> Lattice:
@@ -53,136 +73,194 @@ def cbc(space: Korobov, n: Count, *, progress: Callable[[int], object] | None = 
     space = to_host(space, "cbc")
     gamma = np.asarray(space.weights.gamma)
     order = np.argsort(-gamma.reshape(space.dim, -1).sum(axis=1), kind="stable")
-    # A zero weight would make every candidate a tie; a tiny one still spreads the points.
-    weights = space.weights._replace(gamma=np.maximum(gamma[order], 1e-60))
+    weights = space.weights._replace(gamma=np.maximum(gamma[order], _LEAST_WEIGHT))
     z = np.empty(space.dim, np.int64)
     with host_precision():
-        z[order] = _components(space.alpha, weights, n, progress or (lambda _: None))
+        z[order] = _choose_components(space.alpha, weights, n, progress or (lambda _: None))
     return Lattice(n, np.minimum(z, n - z))
 
 
-def _components(
+def _choose_components(
     alpha: float, weights: Weights, n: int, progress: Callable[[int], object]
 ) -> np.ndarray:
-    groups = orbits(n)
-    candidates = groups[0].residues
-    criterion, tie_break = _Criterion(alpha, weights, n, groups), None
-    chosen = [0]
+    """Choose each z_j in turn. Of candidates that tie, the one nearest to 0 modulo n wins."""
+    orbits = list_orbits(n)
+    candidates = orbits[0].residues
+    criterion = _Criterion(alpha, weights, n, orbits)
+    tie_break = None
+    chosen = [0]  # flat indices into the candidates, of which the first is z = 1
     progress(1)
     while len(chosen) < weights.dim:
-        values, noise = criterion.after(chosen)
-        best = np.flatnonzero(values <= values.min() + noise)
-        # Up to four tie exactly, by symmetry. More are a sign that rounding hides the order.
-        if len(best) > 4 and alpha > 1:
+        values, rounding = criterion.evaluate(chosen)
+        best = np.flatnonzero(values <= values.min() + rounding)
+        if len(best) > _SYMMETRIC_TIES and alpha > 1:
             if tie_break is None:
-                # By Jensen's inequality the criterion of this rougher space bounds the true one.
-                rougher = jax.tree.map(lambda leaf: leaf ** (1 / alpha), weights)
-                # Its low orders decide, and the others would double the memory.
-                tie_break = _Criterion(1, rougher._truncated(1 + 6 * weights._degree), n, groups)
-            values, noise = tie_break.after(chosen)
-            best = best[values[best] <= values[best].min() + noise]
+                tie_break = _build_tie_break(alpha, weights, n, orbits)
+            values, rounding = tie_break.evaluate(chosen)
+            best = best[values[best] <= values[best].min() + rounding]
         tied = candidates.flat[best]
         chosen.append(int(best[np.argmin(np.minimum(tied, n - tied))]))
         progress(1)
     return candidates.flat[chosen]
 
 
-class _Criterion:
-    """The kernel's state on the orbits, and from it the criterion of every candidate."""
+def _build_tie_break(alpha: float, weights: Weights, n: int, orbits: list[Orbit]) -> "_Criterion":
+    """Build the criterion of the space with smoothness 1 and the weights gamma^(1 / alpha).
 
-    def __init__(self, alpha: float, weights: Weights, n: int, groups: list[Orbit]) -> None:
+    By Jensen's inequality it bounds the true criterion, and rounding hides less of it.
+    """
+    rougher = jax.tree.map(lambda leaf: leaf ** (1 / alpha), weights)
+    return _Criterion(1, rougher._truncated(1 + _TIE_BREAK_ORDER * weights._degree), n, orbits)
+
+
+class _Recursion(NamedTuple):
+    """The recursion of the weights at every residue k, cut into tiles that fit in cache.
+
+    Both arrays are NumPy's or both are JAX's, and each step overwrites them.
+
+    Attributes:
+        state: The kernel of the coordinates so far by order, of shape (tiles, orders, width).
+        products: 2 U V and V^2 up to a common factor, of shape (2, tiles, width).
+    """
+
+    state: Any
+    products: Any
+
+
+class _Criterion:
+    """The criterion of every candidate, as components are added one by one.
+
+    Attributes:
+        weights: The weights, without the orders that are below rounding.
+        scale: A common factor of U and V, which keeps their products in range.
+        lifted_sums: Entry (nu, l) is the sum of what a unit gamma[j, nu] lifts from order l.
+        orbits: The residues k. Flat arrays hold one orbit after the other.
+        ends: Where each orbit ends in a flat array.
+        tables: omega(k / n) on each orbit.
+        correlations: The correlation with each table.
+        factors: A buffer for omega(k z_j / n), of shape (tiles, width).
+        added: How many coordinates `recursion` holds.
+    """
+
+    def __init__(self, alpha: float, weights: Weights, n: int, orbits: list[Orbit]) -> None:
         self.weights = weights._truncated(host_orders(alpha, weights, epsilon(np.float64)))
+        orders = self.weights._orders
         with np.errstate(over="ignore", invalid="ignore"):
-            scale = float(self.weights._subset_sum(lambda _: peak(alpha), None, ()))
-        if not np.isfinite(scale):
+            diagonal = float(self.weights._subset_sum(lambda _: peak(alpha), None, ()))
+        if not np.isfinite(diagonal):
             raise_overflow("the kernel", np.dtype(np.float64))
-        # U and V are linear forms of the state. A common factor keeps their products in range.
-        self.unit, self.lifted_sums = scale**-0.5, self.weights._bands().sum(axis=1)
-        self.groups, self.added = groups, 0
-        residues = np.concatenate([group.residues.ravel() for group in groups])
-        if len(residues) * self.weights._orders > MAX_STATE:
+        self.scale = diagonal**-0.5
+        self.lifted_sums = self.weights._bands().sum(axis=1)
+
+        residues = np.concatenate([orbit.residues.ravel() for orbit in orbits])
+        if len(residues) * orders > MAX_STATE:
+            gigabytes = MAX_STATE * np.dtype(np.float64).itemsize // 2**30
             raise ValueError(
-                f"cbc with n = {n:,} and {self.weights._orders - 1} significant orders needs more "
-                f"than {MAX_STATE * 8 // 2**30} GB: lower n, or pass fewer order_ratios"
+                f"cbc with n = {n:,} and {orders - 1} significant orders needs more "
+                f"than {gigabytes} GB: lower n, or pass fewer order_ratios"
             )
-        self.ends = np.cumsum([group.residues.size for group in groups])
-        table = host_omega(alpha, residues, n)
+        self.orbits = orbits
+        self.ends = np.cumsum([orbit.residues.size for orbit in orbits])
+        omega = host_omega(alpha, residues, n)
         self.tables = [
-            part.reshape(group.residues.shape)
-            for part, group in zip(np.split(table, self.ends[:-1]), groups, strict=True)
+            part.reshape(orbit.residues.shape)
+            for part, orbit in zip(np.split(omega, self.ends[:-1]), orbits, strict=True)
         ]
         self.correlations = [Correlation(table) for table in self.tables]
-        width = min(len(residues), max(16, loops.TILE // (2 * self.weights._orders)))
-        self.factors = np.zeros((-(-len(residues) // width), width))
-        small = self.factors.size * self.weights._orders * weights.dim <= loops.HOST_WORK
-        self.advance: Callable[..., Any] = _advance_on_host if small else _advance
-        self.state, self.products = (_fresh if small else _fresh_on_device)(
-            self.weights, *self.factors.shape
-        )
 
-    def after(self, chosen: list[int]) -> tuple[np.ndarray, float]:
-        """The criteria for the next coordinate, and the difference that rounding can make."""
-        shape = self.tables[0].shape
+        width = min(len(residues), max(_LEAST_TILE, loops.TILE // (2 * orders)))
+        tiles = math.ceil(len(residues) / width)
+        self.factors = np.zeros((tiles, width))
+        self.added = 0
+        # The one choice of back end: NumPy finishes a small search before XLA has compiled it.
+        self.advance: Callable[..., _Recursion]
+        if self.factors.size * orders * weights.dim <= loops.HOST_WORK:
+            self.advance = _advance_on_host
+            self.recursion = _start_recursion(self.weights, tiles, width)
+        else:
+            self.advance = _advance_on_device
+            self.recursion = _start_on_device(self.weights, tiles, width)
+
+    def evaluate(self, chosen: list[int]) -> tuple[np.ndarray, float]:
+        """Return the criteria for the coordinate after `chosen`, and a bound on their rounding."""
         while self.added < len(chosen):
-            shift = [-e for e in np.unravel_index(chosen[self.added], shape)]
-            rolled = [np.roll(t, shift, tuple(range(t.ndim))).ravel() for t in self.tables]
-            np.concatenate(rolled, out=self.factors.reshape(-1)[: self.ends[-1]])
-            lifted = np.ravel(self.weights.gamma[self.added + 1]) @ self.lifted_sums
-            forms = self.unit * np.stack([np.ones_like(lifted), lifted])
-            self.state, self.products = jax.block_until_ready(
-                self.advance(
-                    self.weights, self.state, self.products, self.factors, self.added, forms
-                )
-            )
-            self.added += 1
-        products = np.asarray(self.products).reshape(2, -1)
-        total, variance = None, 0.0
-        for group, correlate, end in zip(self.groups, self.correlations, self.ends, strict=True):
-            part, spread = correlate(products[:, end - group.residues.size : end])
-            variance += (group.copies * spread) ** 2
-            part *= group.copies
+            self._add_coordinate(chosen[self.added])
+        products = np.asarray(self.recursion.products).reshape(2, -1)
+        total = None
+        variance = 0.0
+        for orbit, correlate, end in zip(self.orbits, self.correlations, self.ends, strict=True):
+            part, deviation = correlate(products[:, end - orbit.residues.size : end])
+            variance += (orbit.copies * deviation) ** 2
+            part *= orbit.copies
             if total is None:
                 total = np.ascontiguousarray(part)
-            else:  # a smaller orbit repeats along each axis
-                blocks = np.column_stack([np.floor_divide(shape, part.shape), part.shape]).ravel()
-                total.reshape(blocks)[...] += np.expand_dims(part, tuple(range(0, len(blocks), 2)))
+            else:
+                _add_periodically(total, part)
         assert total is not None
         # An FFT also leaves echoes of its largest output, which stand far out of the rest.
         echoes = epsilon(np.float64) * max(total.max(), -total.min())
-        return total.ravel(), 8 * math.sqrt(variance) + echoes
+        return total.ravel(), _ROUNDING_DEVIATIONS * math.sqrt(variance) + echoes
+
+    def _add_coordinate(self, candidate: int) -> None:
+        """Advance the recursion by one coordinate, whose component has this flat index."""
+        # Multiplying k by the component shifts each table by the component's exponents.
+        shift = [-exponent for exponent in np.unravel_index(candidate, self.tables[0].shape)]
+        rolled = [np.roll(table, shift, tuple(range(table.ndim))).ravel() for table in self.tables]
+        np.concatenate(rolled, out=self.factors.reshape(-1)[: self.ends[-1]])
+        # U is the sum of the state, and V its sum after a lift by the next coordinate's weight.
+        lifted = np.ravel(self.weights.gamma[self.added + 1]) @ self.lifted_sums
+        forms = self.scale * np.stack([np.ones_like(lifted), lifted])
+        advanced = self.advance(self.weights, self.recursion, self.factors, self.added, forms)
+        # The next step overwrites the factors, which a device may still be reading.
+        self.recursion = jax.block_until_ready(advanced)
+        self.added += 1
 
 
-def _fresh(weights: Weights, tiles: int, width: int) -> tuple[Any, Any]:
+def _add_periodically(total: np.ndarray, part: np.ndarray) -> None:
+    """Add `part` to `total` in place, repeating it along each axis."""
+    repeats = np.floor_divide(total.shape, part.shape)
+    blocks = np.column_stack([repeats, part.shape]).ravel()
+    repeat_axes = tuple(range(0, len(blocks), 2))
+    total.reshape(blocks)[...] += np.expand_dims(part, repeat_axes)
+
+
+def _start_recursion(weights: Weights, tiles: int, width: int) -> _Recursion:
+    """Return the recursion before the first coordinate."""
     xp = backend.namespace(weights)
-    return xp.tile(weights._start((width,)), (tiles, 1, 1)), xp.zeros((2, tiles, width))
+    state = xp.tile(weights._start((width,)), (tiles, 1, 1))
+    return _Recursion(state, xp.zeros((2, tiles, width)))
 
 
-_fresh_on_device = compiled("tiles", "width")(_fresh)
+_start_on_device = compiled("tiles", "width")(_start_recursion)
 
 
-def _products(forms: Any, state: Any) -> Any:
+def _multiply_forms(forms: AnyArray, state: AnyArray) -> AnyArray:
+    """Return 2 U V and V^2 on one tile, where the rows of `forms` map its state to U and V."""
     u, v = forms @ state
     return backend.namespace(u).stack([2 * u * v, v * v])
 
 
-@compiled(donate_argnames=("state", "products"))
-def _advance(
-    weights: Weights, state: Array, products: Array, factors: Any, j: int, forms: Any
-) -> tuple[Array, Array]:
-    """Add coordinate j, in place; and 2 U V and V^2 for the next, up to a common factor."""
+@compiled(donate_argnames=("recursion",))
+def _advance_on_device(
+    weights: Weights, recursion: _Recursion, factors: Array, j: int, forms: Array
+) -> _Recursion:
+    """Add coordinate j to the state in place, and compute the products for the next one."""
 
-    def tile(i: Array, arrays: tuple[Array, Array]) -> tuple[Array, Array]:
-        updated = arrays[0].at[i].set(weights._add(arrays[0][i], weights.gamma[j], factors[i]))
+    def advance_tile(i: Array, old: _Recursion) -> _Recursion:
+        state = old.state.at[i].set(weights._add(old.state[i], weights.gamma[j], factors[i]))
         # Reading the old state here too would make XLA copy all of it for every tile.
-        return updated, arrays[1].at[:, i].set(_products(forms, updated[i]))
+        products = old.products.at[:, i].set(_multiply_forms(forms, state[i]))
+        return _Recursion(state, products)
 
-    return lax.fori_loop(0, len(state), tile, (state, products))
+    return lax.fori_loop(0, len(recursion.state), advance_tile, recursion)
 
 
 def _advance_on_host(
-    weights: Weights, state: Any, products: Any, factors: Any, j: int, forms: Any
-) -> tuple[Any, Any]:
+    weights: Weights, recursion: _Recursion, factors: np.ndarray, j: int, forms: np.ndarray
+) -> _Recursion:
+    """Do the same as `_advance_on_device`, in NumPy."""
+    state, products = recursion
     for i, factor in enumerate(factors):
         state[i] = weights._add(state[i], weights.gamma[j], factor)
-        products[:, i] = _products(forms, state[i])
-    return state, products
+        products[:, i] = _multiply_forms(forms, state[i])
+    return recursion

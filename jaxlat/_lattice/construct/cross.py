@@ -1,5 +1,9 @@
 """Weighted hyperbolic crosses {h : r(h) <= radius}.
 
+The support u of a frequency h is the set of coordinates where it is not zero, its order is |u|, and
+
+    r(h) = prod_{j in u} |h_j|^(2 alpha) / gamma_u.
+
 Supports are grown a coordinate at a time. A support may be too light while a larger one is not, so
 the search looks ahead: a table bounds the weight of the best extension. For product and POD weights
 the bound is exact, and every support visited leads to output.
@@ -25,6 +29,20 @@ from jaxlat._lattice.spaces.weights import Weights
 _TIE = 1e-12
 # One support of a higher order has more sign patterns than a set may have frequencies.
 _MAX_ORDER = MAX_FREQUENCIES.bit_length() - 1
+# The relative accuracy of S_n for a radius, which needs few digits.
+_RADIUS_ACCURACY = 1e-3
+# With SPOD weights the look-ahead overestimates, and some supports lead nowhere. The search then
+# visits up to this many times the limit on the members.
+_SPOD_SLACK = 64
+# A trial cross may have 4 size + 64 members, so that a step past `size` is seldom wasted.
+_TRIAL_FACTOR = 4
+_TRIAL_MARGIN = 64
+
+# These caps keep the arithmetic in range. Each is far beyond any cross that can be listed.
+_MAX_GAIN = 1e200
+_MAX_LOG_GAIN = 230
+_MAX_RADIUS = 1e300
+_MAX_BITS = 32  # of a product of magnitudes, and of a number of sign patterns
 
 
 def hyperbolic_cross(
@@ -51,15 +69,15 @@ def hyperbolic_cross(
         raise ValueError("hyperbolic_cross takes exactly one of radius and size")
     if size is not None:
         size = as_count(size, "size", most=MAX_FREQUENCIES)
-        shells = Crosses(space).smallest(size)
+        shells = Crosses(space).up_to_size(size)
         problem = f"more than size = {size} frequencies tie for the least r. Raise size"
     else:
         radius = as_number(radius, "radius")
         if radius < 0:
             raise ValueError(f"radius must not be negative, but is {radius}")
-        shells = _within(space, radius, "Lower radius, or pass size instead")
+        shells = _list_shells(space, radius, "Lower radius, or pass size instead")
         problem = f"r(h) is above radius = {radius:.3g} for every h. Raise radius to at least 1"
-    return _signed(space.dim, shells, f"the hyperbolic cross is empty: {problem}")
+    return _expand_signs(space.dim, shells, f"the hyperbolic cross is empty: {problem}")
 
 
 def classical_set(space: Korobov, lattice: Lattice) -> Frequencies:
@@ -76,7 +94,7 @@ def classical_set(space: Korobov, lattice: Lattice) -> Frequencies:
     >>> len(jl.classical_set(space, jl.Lattice(4099, [1, 1588])))
     69
     """
-    return _paper_set(space, lattice, 1.0, "classical_set")
+    return _build_paper_set(space, lattice, 1.0, "classical_set")
 
 
 def reconstructing_set(space: Korobov, lattice: Lattice) -> Frequencies:
@@ -96,24 +114,30 @@ def reconstructing_set(space: Korobov, lattice: Lattice) -> Frequencies:
     >>> len(jl.reconstructing_set(space, jl.Lattice(4099, [1, 1588])))
     41
     """
-    return _paper_set(space, lattice, 0.5, "reconstructing_set")
+    return _build_paper_set(space, lattice, 0.5, "reconstructing_set")
 
 
-def _paper_set(space: Korobov, lattice: Lattice, factor: float, name: str) -> Frequencies:
-    value = host_s_n(space, lattice, name, accuracy=1e-3)  # a radius needs few digits
-    radius = factor / math.sqrt(value)
-    return _signed(
+def _build_paper_set(space: Korobov, lattice: Lattice, factor: float, name: str) -> Frequencies:
+    """Build the cross of radius factor / sqrt(S_n), for the public function called `name`."""
+    s_n = host_s_n(space, lattice, name, accuracy=_RADIUS_ACCURACY)
+    radius = factor / math.sqrt(s_n)
+    remedy = "Use a smaller lattice, or hyperbolic_cross(space, size=...)"
+    return _expand_signs(
         space.dim,
-        _within(space, radius, "Use a smaller lattice, or hyperbolic_cross(space, size=...)"),
-        f"{name} is empty: n = {lattice.n} is too small for this space, as S_n = {value:.3g} "
+        _list_shells(space, radius, remedy),
+        f"{name} is empty: n = {lattice.n} is too small for this space, as S_n = {s_n:.3g} "
         f"gives the radius {radius:.3g}, below every r(h). {EMPTY_SET_MEND}",
     )
 
 
 class Shell(NamedTuple):
-    """The frequencies of one order, without their signs: arrays of shape (m, order), and r.
+    """The m frequencies of one order in a cross, without their signs.
 
-    Each stands for `copies` members of the cross.
+    Attributes:
+        coordinates: The support of each, of shape (m, order).
+        magnitudes: |h_j| on the support, of the same shape.
+        r: r(h), of shape (m,).
+        copies: How many members of the cross each stands for, of shape (m,).
     """
 
     coordinates: np.ndarray
@@ -121,82 +145,123 @@ class Shell(NamedTuple):
     r: np.ndarray
     copies: np.ndarray
 
+    def below(self, radius: float) -> "Shell":
+        """Return the frequencies with r(h) < radius."""
+        kept = self.r < radius
+        return Shell(self.coordinates[kept], self.magnitudes[kept], self.r[kept], self.copies[kept])
 
-def _within(space: Korobov, radius: float, mend: str) -> list[Shell]:
-    shells = Crosses(space).within(radius, MAX_FREQUENCIES)
+
+def _list_shells(space: Korobov, radius: float, remedy: str) -> list[Shell]:
+    """List the cross of this radius, or raise an error that names `remedy` if it is too large."""
+    shells = Crosses(space).up_to_radius(radius, MAX_FREQUENCIES)
     if shells is None:
         raise ValueError(
             f"the cross of radius {radius:.3g} is too large: the limit is {MAX_FREQUENCIES:,} "
-            f"frequencies. {mend}"
+            f"frequencies. {remedy}"
         )
     return shells
 
 
-def _count(shells: list[Shell]) -> int:
+def _count_members(shells: list[Shell]) -> int:
     return sum(int(shell.copies.sum()) for shell in shells)
 
 
-def _look_ahead(weights: Weights, width: int) -> tuple[np.ndarray, np.ndarray]:
-    """The lift of each degree as a matrix; and `gain`, such that ``state @ gain[j]`` bounds the
-    weight of every extension whose next coordinate is j or later."""
-    bands, gamma = weights._bands(), np.reshape(weights.gamma, (weights.dim, -1))
+def _tabulate_lifts(weights: Weights, width: int) -> np.ndarray:
+    """Return the matrix by which each unit gamma[j, nu] lifts a state of `width` orders."""
+    units = np.eye(weights._degree).reshape(-1, *weights.gamma.shape[1:])
+    identity: Any = np.eye(width)  # `_lift` is annotated for JAX, and takes NumPy arrays too
+    return np.array([weights._lift(identity, unit) for unit in units])
+
+
+def _tabulate_gain(weights: Weights, width: int) -> np.ndarray:
+    """Return the look-ahead table of `Crosses`, by a recursion from the highest order down.
+
+    With b[i, l, s] the factor by which coordinate i lifts order l to order l + s, it is
+
+        gain[j, l] = max_{i >= j} sum_s b[i, l, s] max(1, gain[i + 1, l + s]).
+    """
+    bands = weights._bands()
+    gamma = np.reshape(weights.gamma, (weights.dim, -1))
     gain = np.zeros((weights.dim, width))
-    # Row s - 1 is for the order s above the present one: the gain after coordinate j, or 1.
+    # Entry (s - 1, i) is max(1, gain[i + 1, order + s]).
     above = np.ones((weights._degree, weights.dim))
     for order in reversed(range(weights._orders)):
         with np.errstate(over="ignore"):
-            taken = np.sum((gamma @ bands[:, 1:, order]).T * above, axis=0)
-        best = np.minimum(np.maximum.accumulate(taken[::-1])[::-1], 1e200)
-        above = np.vstack([np.maximum(np.append(best[1:], 0), 1), above[:-1]])
+            if_next = np.sum((gamma @ bands[:, 1:, order]).T * above, axis=0)
+        best = np.minimum(np.maximum.accumulate(if_next[::-1])[::-1], _MAX_GAIN)
+        after = np.maximum(np.append(best[1:], 0), 1)
+        above = np.vstack([after, above[:-1]])
         if order < width:
             gain[:, order] = best
-    units = np.eye(weights._degree).reshape(-1, *weights.gamma.shape[1:])
-    identity: Any = np.eye(width)
-    return np.array([weights._lift(identity, unit) for unit in units]), gain
+    return gain
+
+
+def _tabulate_product_gain(factors: np.ndarray) -> np.ndarray:
+    """Return the look-ahead table for product weights, from falling factors f of shape (d, 1).
+
+    It has the closed form gain[j] = f_j prod_{i > j} max(1, f_i).
+    """
+    logarithms = np.log(np.maximum(factors[:0:-1], 1))
+    later = np.cumsum(logarithms, axis=0)[::-1]
+    return factors * np.exp(np.minimum(np.vstack([later, [0]]), _MAX_LOG_GAIN))
 
 
 class Crosses:
-    """The crosses of one space.
+    """The crosses of one space, each as a list with one `Shell` for each order.
 
-    A magnitude counts twice in the `signed` coordinates, by default all. With an `offset`, r has
-    the factors |h_j| + offset in place of |h_j|.
+    The search numbers the coordinates by falling weight. It holds each support with its state in
+    the recursion of `Weights`, whose sum is gamma_u.
+
+    Attributes:
+        ranking: The space's own number of each coordinate.
+        gamma: The weights of the coordinates, of shape (d, sigma).
+        signed: The coordinates in which a magnitude counts twice, by default all.
+        offset: With it, r has the factors |h_j| + offset in place of |h_j|.
+        lifts: The matrix by which each unit gamma[j, nu] lifts a state.
+        gain: The look-ahead table. ``state @ gain[j]`` bounds the weight of every extension of a
+            support whose next coordinate is j or later.
     """
 
     def __init__(self, space: Korobov, signed: np.ndarray | None = None, offset: int = 0) -> None:
         space = to_host(space, "hyperbolic_cross")
-        weights, self.alpha = space.weights, space.alpha
-        table = np.asarray(weights.gamma).reshape(space.dim, -1)
-        self.order = np.argsort(-table.sum(axis=1), kind="stable")
-        self.gamma = table[self.order]
-        self.signed = np.ones(space.dim, bool) if signed is None else signed[self.order]
+        weights = space.weights
+        gamma = np.asarray(weights.gamma).reshape(space.dim, -1)
+        self.alpha = space.alpha
+        self.ranking = np.argsort(-gamma.sum(axis=1), kind="stable")
+        self.gamma = gamma[self.ranking]
+        self.signed = np.ones(space.dim, bool) if signed is None else signed[self.ranking]
         self.offset = offset
-        if weights._orders == 1:  # the same table in closed form
-            first = self.gamma / (1 + offset) ** (2 * self.alpha)
-            later = np.cumsum(np.log(np.maximum(first[:0:-1], 1)), axis=0)[::-1]
+        if weights._orders == 1:
             self.lifts = np.ones((1, 1, 1))
-            self.gain = first * np.exp(np.minimum(np.vstack([later, [0]]), 230))
+            self.gain = _tabulate_product_gain(self.gamma / (1 + offset) ** (2 * self.alpha))
             return
         width = min(weights._orders, _MAX_ORDER * weights._degree + 1)
         with host_precision():
-            ordered = weights._replace(gamma=weights.gamma[self.order])
-            self.lifts, self.gain = _look_ahead(ordered, width)
+            ranked = weights._replace(gamma=weights.gamma[self.ranking])
+            self.gain = _tabulate_gain(ranked, width)
+            self.lifts = _tabulate_lifts(ranked, width)
 
-    def within(self, radius: float, limit: int) -> list[Shell] | None:
-        """The cross by order, or None as soon as it shows to have more than `limit` members."""
+    def up_to_radius(self, radius: float, limit: int) -> list[Shell] | None:
+        """List the cross, or return None as soon as it shows to have more than `limit` members."""
         radius = radius * (1 + _TIE)
-        supports, states = np.zeros((1, 0), np.int32), np.eye(1, self.gain.shape[1])
-        # With several degrees the look-ahead overestimates, and some supports lead nowhere.
-        slack = 1 if len(self.lifts) == 1 else 64
+        supports = np.zeros((1, 0), np.int32)  # the empty support, of h = 0
+        states = np.eye(1, self.gain.shape[1])
+        slack = 1 if len(self.lifts) == 1 else _SPOD_SLACK
         shells: list[Shell] = []
         while len(supports):
-            shell = self._magnitudes(supports, states.sum(axis=1), radius, limit - _count(shells))
+            remaining = limit - _count_members(shells)
+            shell = self._fill_supports(supports, states.sum(axis=1), radius, remaining)
             if shell is None:
                 return None
             shells.append(shell)
-            first = supports[:, -1] + 1 if supports.shape[1] else np.zeros(1, np.int64)
-            reach = radius / (1 + self.offset) ** (2 * self.alpha * supports.shape[1])
-            counts = self._last_extension(states, first, reach) - first
-            if int(counts.sum()) << (len(shells) * int(self.signed.all())) > slack * limit:
+
+            # Each support is extended by one of a range of coordinates after its last.
+            order = supports.shape[1]
+            first = supports[:, -1] + 1 if order else np.zeros(1, np.int64)
+            reach = radius / (1 + self.offset) ** (2 * self.alpha * order)
+            counts = self._find_range_end(states, first, reach) - first
+            least_copies = 2 ** (order + 1) if self.signed.all() else 1
+            if int(counts.sum()) * least_copies > slack * limit:
                 return None
             parents, steps = expand(counts)
             added = first[parents] + steps
@@ -205,68 +270,96 @@ class Crosses:
             states = np.einsum("in,nio->io", self.gamma[added], lifted)
         return shells
 
-    def _last_extension(self, states: np.ndarray, first: np.ndarray, radius: float) -> np.ndarray:
-        """By bisection, the end of the range of coordinates that are worth adding."""
+    def _find_range_end(self, states: np.ndarray, first: np.ndarray, radius: float) -> np.ndarray:
+        """Bisect for each state's least j from `first` on with radius * state @ gain[j] < 1."""
         dim = len(self.gain)
-        low, high = first, np.full_like(first, dim)
+        low = first
+        high = np.full_like(first, dim)
         for _ in range(dim.bit_length()):
             middle = (low + high) // 2
+            gain = self.gain[np.minimum(middle, dim - 1)]
             with np.errstate(over="ignore", invalid="ignore"):
-                best = radius * np.einsum(
-                    "ij,ij->i", states, self.gain[np.minimum(middle, dim - 1)]
-                )
-            worth = (best >= 1) & (middle < high)
-            low, high = np.where(worth, middle + 1, low), np.where(worth, high, middle)
+                best = radius * np.einsum("ij,ij->i", states, gain)
+            worth_adding = (best >= 1) & (middle < high)
+            low = np.where(worth_adding, middle + 1, low)
+            high = np.where(worth_adding, high, middle)
         return low
 
-    def _magnitudes(
+    def _fill_supports(
         self, supports: np.ndarray, weights: np.ndarray, radius: float, limit: int
     ) -> Shell | None:
+        """List all magnitudes on supports of one order, or return None if they pass `limit`.
+
+        On a support u with the weight gamma_u, they are those with
+
+            prod_{j in u} (|h_j| + offset) <= (gamma_u radius)^(1 / (2 alpha)).
+        """
         order = supports.shape[1]
         with np.errstate(over="ignore"):
             largest_product = (weights * radius) ** (0.5 / self.alpha)
+        # Each partial frequency has the index of its support, and room for its remaining factors.
         owners = np.flatnonzero(largest_product >= 1)
-        room = np.minimum(largest_product[owners], 2.0**32).astype(np.int64)
+        room = np.minimum(largest_product[owners], 2.0**_MAX_BITS).astype(np.int64)
         magnitudes = np.zeros((len(owners), 0), np.int32)
-        copies = 2 ** np.minimum(self.signed[supports].sum(axis=1), 32)
-        for later in reversed(range(order)):
-            choices = np.maximum(room // (1 + self.offset) ** later - self.offset, 0)
+        copies = 2 ** np.minimum(self.signed[supports].sum(axis=1), _MAX_BITS)
+        for later_factors in reversed(range(order)):
+            choices = np.maximum(room // (1 + self.offset) ** later_factors - self.offset, 0)
             if choices @ copies[owners].astype(np.float64) > limit:
                 return None
             parents, steps = expand(choices)
             magnitudes = np.column_stack([magnitudes[parents], (steps + 1).astype(np.int32)])
-            owners, room = owners[parents], room[parents] // (steps + 1 + self.offset)
+            owners = owners[parents]
+            room = room[parents] // (steps + 1 + self.offset)
         products = (magnitudes + self.offset).prod(axis=1, dtype=np.float64)
         r = products ** (2 * self.alpha) / weights[owners]
-        return Shell(self.order[supports[owners]], magnitudes, r, copies[owners])
+        return Shell(self.ranking[supports[owners]], magnitudes, r, copies[owners])
 
-    def smallest(self, size: int) -> list[Shell]:
-        """The largest cross with at most `size` members."""
-        low, high = -math.log(max(1.0, self.gain[0, 0])) - 1, math.log(1e300)
+    def up_to_size(self, size: int) -> list[Shell]:
+        """List the largest cross with at most `size` members.
+
+        The logarithm of the radius rises in steps until the cross has more, and the excess is then
+        cut off. A step that overshoots too far is bisected.
+        """
+        low = -math.log(max(1.0, self.gain[0, 0])) - 1  # below the least r
+        high = math.log(_MAX_RADIUS)
         shells: list[Shell] = []
         step = self.alpha
-        while high - low > _TIE and _count(shells) <= size:
+        while high - low > _TIE and _count_members(shells) <= size:
             trial = min(low + step, (low + high) / 2)
-            found = self.within(math.exp(trial), 4 * size + 64)
+            found = self.up_to_radius(math.exp(trial), _TRIAL_FACTOR * size + _TRIAL_MARGIN)
             if found is None:
                 high = trial
-            else:  # the size at least doubles in a step of 2 alpha, once the set has begun to grow
-                step = 2 * step if _count(found) == _count(shells) else self.alpha
-                low, shells = trial, found
-        if _count(shells) <= size:
+                continue
+            # The size at least doubles in a step of 2 alpha, once the set has begun to grow.
+            has_grown = _count_members(found) != _count_members(shells)
+            step = self.alpha if has_grown else 2 * step
+            low = trial
+            shells = found
+        if _count_members(shells) <= size:
             return shells
-        r = np.concatenate([shell.r for shell in shells])
-        signs = np.concatenate([shell.copies for shell in shells])
-        ranking = np.argsort(r)
-        excluded = r[ranking[np.searchsorted(np.cumsum(signs[ranking]), size, side="right")]]
-        return [Shell(*(part[s.r < excluded * (1 - _TIE)] for part in s)) for s in shells]
+        return _cut_to_size(shells, size)
+
+    smallest = up_to_size
 
 
-def _signed(dim: int, shells: list[Shell], if_empty: str) -> Frequencies:
+def _cut_to_size(shells: list[Shell], size: int) -> list[Shell]:
+    """Drop the frequencies of largest r, and all that tie with them, to leave at most `size`."""
+    r = np.concatenate([shell.r for shell in shells])
+    copies = np.concatenate([shell.copies for shell in shells])
+    ranking = np.argsort(r)
+    first_excluded = ranking[np.searchsorted(np.cumsum(copies[ranking]), size, side="right")]
+    return [shell.below(r[first_excluded] * (1 - _TIE)) for shell in shells]
+
+
+def _expand_signs(dim: int, shells: list[Shell], if_empty: str) -> Frequencies:
+    """Give the magnitudes every pattern of signs, and sort by r. Warn `if_empty` of no members."""
     filled = [shell for shell in shells if len(shell.r)]
     slots = max([1] + [shell.magnitudes.shape[1] for shell in filled])
-    coordinates, entries = np.zeros((2, slots, _count(shells)), np.int32)
-    r, start = np.empty(_count(shells)), 0
+    count = _count_members(shells)
+    coordinates = np.zeros((slots, count), np.int32)
+    entries = np.zeros((slots, count), np.int32)
+    r = np.empty(count)
+    start = 0
     for shell in filled:
         order = shell.magnitudes.shape[1]
         signs = np.array(list(itertools.product([1, -1], repeat=order)), np.int32)
@@ -274,7 +367,8 @@ def _signed(dim: int, shells: list[Shell], if_empty: str) -> Frequencies:
         coordinates[:order, block] = np.repeat(shell.coordinates.T, len(signs), axis=1)
         for slot in range(order):
             entries[slot, block] = np.outer(shell.magnitudes[:, slot], signs[:, slot]).ravel()
-        r[block], start = np.repeat(shell.r, len(signs)), block.stop
+        r[block] = np.repeat(shell.r, len(signs))
+        start = block.stop
     if not filled:
         warn(if_empty)
     ranking = np.argsort(r, kind="stable")

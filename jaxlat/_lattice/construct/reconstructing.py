@@ -1,6 +1,7 @@
 """Lattices on which a given frequency set does not alias."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,11 @@ from jaxlat._lattice.designs.lattice import Lattice, require_lattice
 
 # How many residues are examined for one coordinate before a size is given up.
 _EFFORT = 2**20
+_LEAST_TRIES = 32  # candidates for a component, however many frequencies use its coordinate
+# One of the first candidates usually fits, so their batches start at this size and grow by it.
+_BATCH_GROWTH = 4
+# The bisection stops at an n within this factor of a size that failed.
+_CLOSE_ENOUGH = 1.03
 
 
 def is_reconstructing(lattice: Lattice, freqs: Frequencies) -> bool:
@@ -60,72 +66,130 @@ def reconstructing_lattice(freqs: Frequencies) -> Lattice:
     require_frequencies(freqs)
     freqs = to_host(freqs, "reconstructing_lattice")
     search = _VectorSearch(freqs)
-    failed, n = len(freqs) - 1, next_smooth(len(freqs))
-    while (z := search.vector(n)) is None:
+    failed = len(freqs) - 1  # the largest size that is taken to be too small
+    n = next_smooth(len(freqs))
+    z = search.find_vector(n)
+    while z is None:
+        failed = n
         # Steps of 3/2 change the factors of n too, which sets with a common divisor need.
-        failed, n = n, next_smooth(n + n // 2 + 1)
+        n = next_smooth(n + n // 2 + 1)
         if n > MAX_POINTS:
             raise ValueError(
                 f"found no lattice below 2^31 points without aliasing on these {len(freqs):,} "
                 "frequencies: use fewer"
             )
-    while n > 1.03 * (failed + 1):
+        z = search.find_vector(n)
+    while n > _CLOSE_ENOUGH * (failed + 1):
         middle = math.isqrt((failed + 1) * n)
         trial = next_smooth(middle)
-        if trial < n and (found := search.vector(trial)) is not None:
-            n, z = trial, found
+        if trial >= n:
+            failed = middle
+            continue
+        found = search.find_vector(trial)
+        if found is None:
+            failed = trial
         else:
-            failed = middle if trial >= n else trial
+            n = trial
+            z = found
     return Lattice(n, z)
 
 
+class _Coordinate(NamedTuple):
+    """A coordinate j, with the frequencies whose entry there is not zero.
+
+    Attributes:
+        j: The number of the coordinate.
+        rows: The indices of those frequencies.
+        entries: Their h_j.
+        hashes: What h_j adds to the hash of each.
+    """
+
+    j: int
+    rows: np.ndarray
+    entries: np.ndarray
+    hashes: np.ndarray
+
+
 class _VectorSearch:
-    """Each pair of frequencies is told apart at the last coordinate in which it differs."""
+    """A component-by-component search for a z that gives each frequency a residue of its own.
+
+    Each pair of frequencies is told apart at the last coordinate in which it differs. So once z_j
+    is chosen, all frequencies must have distinct keys
+
+        (sum_{i <= j} h_i z_i mod n) + hash(h_i for i > j).
+
+    The hash is a sum over the entries, so each coordinate subtracts its own part. The coordinates
+    that most frequencies use come first.
+    """
 
     def __init__(self, freqs: Frequencies) -> None:
-        coordinates, entries = np.asarray(freqs._coordinates), np.asarray(freqs._entries)
+        coordinates = np.asarray(freqs._coordinates)
+        entries = np.asarray(freqs._entries)
         self.dim = freqs.dim
-        self.prints = fingerprints(coordinates, entries)
-        slot, row = np.nonzero(entries)
-        used = coordinates[slot, row]
+        self.hashes = fingerprints(coordinates, entries)
+        slots, rows = np.nonzero(entries)
+        used = coordinates[slots, rows]
         order = np.argsort(used, kind="stable")
         active, starts = np.unique(used[order], return_index=True)
-        self.steps = []
+        self.coordinates: list[_Coordinate] = []
         for j, part in zip(active, np.split(order, starts[1:]), strict=False):
-            h_j = entries[slot[part], row[part]]
-            self.steps.append((j, row[part], h_j, fingerprints(used[None, part], h_j[None])))
-        self.steps.sort(key=lambda step: -len(step[1]))
+            h_j = entries[slots[part], rows[part]]
+            hashes = fingerprints(used[None, part], h_j[None])
+            self.coordinates.append(_Coordinate(j, rows[part], h_j, hashes))
+        self.coordinates.sort(key=lambda coordinate: -len(coordinate.rows))
 
-    def vector(self, n: int) -> np.ndarray | None:
+    def find_vector(self, n: int) -> np.ndarray | None:
+        """Return a generating vector for n points, or None if some component is not found."""
         random = np.random.default_rng(n)
         z = random.integers(1, max(n, 2), self.dim)  # stays for coordinates that no h uses
-        residues, later = np.zeros_like(self.prints), self.prints.copy()
+        residues = np.zeros_like(self.hashes)
+        later_hashes = self.hashes.copy()
         radix = 1
-        for j, rows, h_j, share in self.steps:
-            later[rows] -= share
-            others = np.sort(np.delete(later + residues, rows))
-            tries = max(32, _EFFORT // len(rows))
+        for coordinate in self.coordinates:
+            rows = coordinate.rows
+            later_hashes[rows] -= coordinate.hashes
+            tries = max(_LEAST_TRIES, _EFFORT // len(rows))
             drawn = np.arange(1, n) if n <= tries else random.integers(1, n, tries)
             # The mixed radix comes first: it is the best choice for a box.
             candidates = np.append(radix % n, drawn)
-            start, batch = 0, 4
-            while start < len(candidates):
-                trial = candidates[start : start + batch]
-                moved = (residues[rows] + trial[:, None] * h_j) % n
-                free = np.flatnonzero(_are_distinct(later[rows] + moved, others))
-                if len(free):
-                    z[j], residues[rows] = trial[free[0]], moved[free[0]]
-                    break
-                start, batch = start + batch, min(4 * batch, max(1, _EFFORT // len(rows)))
-            else:
+            z_j = _find_component(coordinate, candidates, residues, later_hashes, n)
+            if z_j is None:
                 return None
-            extent = np.ptp(h_j if len(rows) == len(residues) else np.append(h_j, 0))
-            radix = radix * (int(extent) + 1) % n
+            z[coordinate.j] = z_j
+            residues[rows] = (residues[rows] + z_j * coordinate.entries) % n
+            h_j = coordinate.entries
+            if len(rows) < len(residues):  # the other frequencies have h_j = 0
+                h_j = np.append(h_j, 0)
+            radix = radix * (int(np.ptp(h_j)) + 1) % n
         return z
 
 
+def _find_component(
+    coordinate: _Coordinate,
+    candidates: np.ndarray,
+    residues: np.ndarray,
+    later_hashes: np.ndarray,
+    n: int,
+) -> np.int64 | None:
+    """Return the first candidate for z_j that leaves the keys distinct, or None if none does."""
+    rows = coordinate.rows
+    other_keys = np.sort(np.delete(later_hashes + residues, rows))
+    largest_batch = max(1, _EFFORT // len(rows))
+    start = 0
+    batch = _BATCH_GROWTH
+    while start < len(candidates):
+        trial = candidates[start : start + batch]
+        moved = (residues[rows] + trial[:, None] * coordinate.entries) % n
+        fitting = np.flatnonzero(_are_distinct(later_hashes[rows] + moved, other_keys))
+        if len(fitting):
+            return trial[fitting[0]]
+        start += batch
+        batch = min(_BATCH_GROWTH * batch, largest_batch)
+    return None
+
+
 def _are_distinct(keys: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """For each row of `keys`, whether it has no repeat and nothing from the sorted `others`."""
+    """Tell for each row of `keys` whether it has no repeat and nothing from the sorted `others`."""
     keys = np.sort(keys, axis=1)
     distinct = np.asarray(np.diff(keys, axis=1).all(axis=1))
     if len(others):

@@ -1,4 +1,6 @@
-"""S_n(z) = mean_k K(t_k, 0)^2 - sum_u gamma_u^2 (2 zeta(4 alpha))^|u|.
+"""The quality S_n of a lattice with the points t_k, which the paper's bounds are built on.
+
+    S_n(z) = mean_k K(t_k, 0)^2 - sum_u gamma_u^2 (2 zeta(4 alpha))^|u|.
 
 The two terms agree to as many digits as S_n is small, and so do their gradients. Where working
 precision leaves too few, both are computed again in double-word arithmetic.
@@ -6,7 +8,7 @@ precision leaves too few, both are computed again in double-word arithmetic.
 
 from collections.abc import Callable
 from fractions import Fraction
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,6 +42,23 @@ from jaxlat._lattice.spaces.korobov import (
 from jaxlat._lattice.spaces.univariate import double_omega, exact_peak, host_omega, peak
 from jaxlat._lattice.spaces.weights import Weights, weights_are_valid
 
+# A traced S_n is computed again in double words if its relative error may be above eps to this
+# power, which is 5e-7 in float64.
+_ACCURACY_EXPONENT = 0.4
+# Double words resolve a value that is this many times their error. Any other is rounded up.
+_RESOLVED = 1000
+_LEAST_TILE = 16  # points, which fill a vector register
+
+# A step of a recursion of `Weights`: the new state from the weights, state, gamma_j and factor.
+Step = Callable[..., Array]
+
+
+class _Evaluation(NamedTuple):
+    """S_n, and its gradient by the weights if that was asked for."""
+
+    value: Array
+    gradient: Weights | None
+
 
 def s_n(space: Korobov, lattice: Lattice) -> Float[Array, ""]:
     """S_n(z), the sum of 1 / (r(h) r(h')) over all pairs h != h' that alias on the lattice.
@@ -67,73 +86,202 @@ def s_n(space: Korobov, lattice: Lattice) -> Float[Array, ""]:
 
 
 def require_pair(space: Korobov, lattice: Lattice) -> None:
+    """Raise an error unless these are a space and a lattice of the same dimension."""
     require_space(space)
     require_lattice(lattice)
     require_same_dim(space=space, lattice=lattice)
 
 
 def host_s_n(space: Korobov, lattice: Lattice, caller: str, accuracy: float = 1e-6) -> float:
-    """S_n in float64, to a relative `accuracy`. Only the arithmetic that is needed is compiled."""
+    """Compute S_n in float64 to a relative `accuracy`, and compile only what that needs."""
     require_pair(space, lattice)
     space, lattice = to_host((space, lattice._replace(shift=None)), caller)
+    eps = epsilon(np.float64)
 
-    def needed(tolerance: float) -> Weights:
+    def truncate(tolerance: float) -> Weights:
         return space.weights._truncated(host_orders(space.alpha, space.weights, tolerance))
 
     with host_precision():
-        weights = needed(epsilon(np.float64))
+        weights = truncate(eps)
+        # The one choice of back end: NumPy finishes a small sum before XLA has compiled it.
         if lattice.n // 2 * space.dim * weights._orders <= loops.HOST_WORK:
-            value, error = _host_single(space.alpha, weights, lattice)
+            value, error = _evaluate_single_on_host(space.alpha, weights, lattice)
         else:
             value, error = _compiled_single(space.alpha, weights, lattice)
         if value * accuracy < error:
-            value = _compiled_double(space.alpha, needed(epsilon(np.float64) ** 2), lattice)[0]
+            value = _compiled_double(space.alpha, truncate(eps**2), lattice).value
     if not np.isfinite(value):
         raise_overflow("S_n", value.dtype)
     return float(value)
 
 
-def _rounding(weights: Weights) -> float:
-    """The relative error of each of the two terms, in units of the arithmetic's precision."""
+def _rounding_units(weights: Weights) -> float:
+    """Bound the relative error of each of the two terms, in units of the arithmetic's precision."""
     return 16 + 2 * weights.dim
 
 
-def _difference(alpha: float, weights: Weights, mean_square: Any) -> tuple[Array, Array]:
-    """S_n from its first term, and a bound on its error."""
+def _subtract_second_term(alpha: float, weights: Weights, first_term: Array) -> tuple[Array, Array]:
+    """Return S_n from its first term, and a bound on its error."""
     state = backend.fold(
         lambda state, gamma_j: weights._square_add(state, gamma_j, peak(2 * alpha)),
         weights._square_start(),
         weights.gamma,
     )
-    xp = backend.namespace(mean_square, state)
-    error = _rounding(weights) * epsilon(mean_square.dtype) * mean_square
-    return xp.where(xp.isfinite(mean_square), mean_square - state.sum(), xp.inf), error
+    xp = backend.namespace(first_term, state)
+    error = _rounding_units(weights) * epsilon(first_term.dtype) * first_term
+    return xp.where(xp.isfinite(first_term), first_term - state.sum(), xp.inf), error
 
 
-def _single(alpha: float, weights: Weights, lattice: Lattice) -> tuple[Array, Array]:
-    """S_n in working precision, and a bound on its error."""
+def _evaluate_single(alpha: float, weights: Weights, lattice: Lattice) -> tuple[Array, Array]:
+    """Return S_n in working precision, and a bound on its error.
+
+    The kernel is even, so half of the points are enough.
+    """
     n = lattice.n
     column = kernel_at(alpha, weights, lattice, jnp.arange(n // 2 + 1, dtype=np.uint32))
-    mean_square = jnp.sum(column / n * column * fft.multiplicities(n, column.dtype))
-    return _difference(alpha, weights, mean_square)
+    first_term = jnp.sum(column / n * column * fft.multiplicities(n, column.dtype))
+    return _subtract_second_term(alpha, weights, first_term)
 
 
-def _host_single(alpha: float, weights: Weights, lattice: Lattice) -> tuple[Array, Array]:
+def _evaluate_single_on_host(
+    alpha: float, weights: Weights, lattice: Lattice
+) -> tuple[Array, Array]:
+    """Do the same as `_evaluate_single` in NumPy, where a table of omega is quicker."""
     n = lattice.n
     table = host_omega(alpha, np.arange(n), n)
 
-    def tile(k: np.ndarray) -> Array:
+    def kernel_on_tile(k: np.ndarray) -> Array:
         return weights._subset_sum(lambda z_j: table[k * z_j % n], lattice.z, k.shape)
 
-    tiles = np.array_split(np.arange(n // 2 + 1), 1 + n * weights._orders // (4 * loops.TILE))
+    tile_count = 1 + n * weights._orders // (4 * loops.TILE)
+    tiles = np.array_split(np.arange(n // 2 + 1), tile_count)
     with np.errstate(over="ignore", invalid="ignore"):
-        half = np.concatenate([tile(k) for k in tiles])
+        half = np.concatenate([kernel_on_tile(k) for k in tiles])
         column = np.append(half, half[1 : (n + 1) // 2])
-        return _difference(alpha, weights, np.sum(column / n * column))
+        return _subtract_second_term(alpha, weights, np.sum(column / n * column))
 
 
-def _padded_like(gradient: Weights, weights: Weights) -> Weights:
-    """With zeros for the orders that were dropped."""
+def _run_recursion(
+    step: Step, weights: Weights, start: Array, factor: Callable[[PyTree], dw.Double], xs: PyTree
+) -> tuple[dw.Double, Callable[[dw.Double], PyTree]]:
+    """Run a recursion of the weights in double words, as ``jax.vjp`` would in working precision.
+
+    For each coordinate j it sets
+
+        state = step(weights, state, gamma[j], factor(xs[j])).
+
+    The reverse pass is written out, so that the cotangents are double words too. A name that ends
+    in ``_bar`` is a cotangent, and ``shared`` is the weights without gamma.
+
+    Returns:
+        The last state, and the map from its cotangent to that of the weights.
+    """
+    gamma, shared = dw.widen((weights.gamma, weights._replace(gamma=None)))
+
+    def forward(state: dw.Double, inputs: PyTree) -> tuple[dw.Double, dw.Double]:
+        gamma_j, x = inputs
+        return dw.lifted(step)(shared, state, gamma_j, factor(x)), state
+
+    last, states = loops.scan(forward, dw.widen(start), (gamma, xs))
+
+    def pull_back_step(
+        shared: Weights, state: Array, gamma_j: Array, factor_j: Array, cotangents: PyTree
+    ) -> PyTree:
+        def step_at_factor(shared: Weights, state: Array, gamma_j: Array) -> Array:
+            return step(shared, state, gamma_j, factor_j)
+
+        state_bar, shared_bar = cotangents
+        _, pull_back = jax.vjp(step_at_factor, shared, state, gamma_j)
+        shared_increment, state_bar, gamma_j_bar = pull_back(state_bar)
+        shared_bar = jax.tree.map(jnp.add, shared_bar, shared_increment)
+        return (state_bar, shared_bar), gamma_j_bar
+
+    def backward(cotangents: PyTree, inputs: PyTree) -> PyTree:
+        state, gamma_j, x = inputs
+        return dw.lifted(pull_back_step)(shared, state, gamma_j, factor(x), cotangents)
+
+    def pull_back(last_bar: dw.Double) -> PyTree:
+        cotangents = (last_bar, jax.tree.map(jnp.zeros_like, shared))
+        cotangents, gamma_bar = loops.scan(backward, cotangents, (states, gamma, xs), reverse=True)
+        _, shared_bar = cotangents
+        return shared_bar._replace(gamma=gamma_bar)
+
+    return last, pull_back
+
+
+def _first_term_double(
+    alpha: float, weights: Weights, lattice: Lattice, with_gradient: bool
+) -> tuple[dw.Double, PyTree]:
+    """Return mean_k K(t_k, 0)^2 in double words, and its gradient or None."""
+    n = lattice.n
+    dtype = weights.gamma.dtype
+    half = jnp.arange(n // 2 + 1, dtype=np.int32)
+    table = loops.map_tiles(lambda k: double_omega(alpha, k, n, dtype), half, loops.TILE // 4)
+
+    def sum_squares(state: Array, multiplicities: Array) -> Array:
+        column = state.sum(axis=0)
+        return jnp.sum(column * column * multiplicities)
+
+    def sum_tile(tile: tuple[Array, Array]) -> PyTree:
+        k, multiplicities = tile
+
+        def look_up_omega(z_j: Array) -> dw.Double:
+            indices = modular.distance(modular.multiply(k, z_j, n), n)
+            return jax.tree.map(lambda word: word.at[indices].get(mode="promise_in_bounds"), table)
+
+        start = weights._start(k.shape)
+        step = type(weights)._add
+        state, pull_back = _run_recursion(step, weights, start, look_up_omega, lattice.z)
+        counts = dw.widen(multiplicities)
+        if not with_gradient:
+            return dw.lifted(sum_squares)(state, counts), None
+        value, state_bar = dw.lifted(jax.value_and_grad(sum_squares))(state, counts)
+        return value, pull_back(state_bar)
+
+    size = max(_LEAST_TILE, loops.TILE // (8 * weights._orders))
+    sums = lax.map(sum_tile, loops.as_tiles((half, fft.multiplicities(n, dtype)), size))
+    one_over_n = dw.constant(Fraction(1, n), dtype)
+
+    def average(tile_sums: dw.Double) -> dw.Double:
+        return dw.multiply(one_over_n, dw.total(tile_sums, [0]))
+
+    return jax.tree.map(average, sums, is_leaf=dw.is_double)
+
+
+def _second_term_double(
+    alpha: float, weights: Weights, with_gradient: bool
+) -> tuple[dw.Double, PyTree]:
+    """Return sum_u gamma_u^2 (2 zeta(4 alpha))^|u| in double words, and its gradient or None."""
+    factor = dw.constant(exact_peak(2 * alpha), weights.gamma.dtype)
+    start = weights._square_start()
+    step = type(weights)._square_add
+    state, pull_back = _run_recursion(step, weights, start, lambda _: factor, None)
+    gradient = pull_back(dw.widen(jnp.ones_like(start))) if with_gradient else None
+    return dw.lifted(jnp.sum)(state), gradient
+
+
+def _evaluate_double(
+    alpha: float, weights: Weights, lattice: Lattice, with_gradient: bool = False
+) -> _Evaluation:
+    """Compute S_n in double words. A value that they cannot resolve is raised by its error."""
+    first = _first_term_double(alpha, weights, lattice, with_gradient)
+    second = _second_term_double(alpha, weights, with_gradient)
+    subtract = dw.lifted(lambda a, b: jax.tree.map(jnp.subtract, a, b))
+    value, gradient = dw.narrow(subtract(first, second))
+    first_term, _ = first
+    error = 4 * _rounding_units(weights) * epsilon(weights.gamma.dtype) ** 2 * dw.narrow(first_term)
+    value = jnp.where(value > _RESOLVED * error, value, jnp.maximum(value, 0) + error)
+    return _Evaluation(value, gradient)
+
+
+_compiled_single = compiled("alpha")(_evaluate_single)
+_compiled_double = compiled("alpha")(_evaluate_double)
+
+
+def _pad_orders(gradient: Weights | None, weights: Weights) -> Weights | None:
+    """Pad the gradient by truncated weights with zeros, to the shapes of the whole `weights`."""
+    if gradient is None:
+        return None
 
     def pad(part: Array, whole: Array) -> Array:
         return jnp.pad(part, [(0, a - b) for a, b in zip(whole.shape, part.shape, strict=True)])
@@ -141,121 +289,53 @@ def _padded_like(gradient: Weights, weights: Weights) -> Weights:
     return jax.tree.map(pad, gradient, weights)
 
 
-Step = Callable[..., Array]  # of weights, state, gamma_j and factor
-
-
-def _sweep(
-    step: Step, weights: Weights, start: Array, factor: Callable[[PyTree], dw.Double], xs: PyTree
-) -> tuple[dw.Double, Callable[[dw.Double], PyTree]]:
-    """A weight recursion in double words: its last state, and the pullback to the weights."""
-    gamma, shared = dw.widen((weights.gamma, weights._replace(gamma=None)))
-
-    def forward(state: dw.Double, inputs: PyTree) -> tuple[dw.Double, dw.Double]:
-        return dw.lifted(step)(shared, state, inputs[0], factor(inputs[1])), state
-
-    last, states = loops.scan(forward, dw.widen(start), (gamma, xs))
-
-    def step_pullback(shared: Weights, state: Array, row: Array, w: Array, *bars: PyTree) -> PyTree:
-        state_bar, shared_bar = bars
-        more, state_bar, row_bar = jax.vjp(lambda *a: step(*a, w), shared, state, row)[1](state_bar)
-        return (state_bar, jax.tree.map(jnp.add, shared_bar, more)), row_bar
-
-    def backward(bars: PyTree, inputs: PyTree) -> PyTree:
-        state, gamma_j, x = inputs
-        return dw.lifted(step_pullback)(shared, state, gamma_j, factor(x), *bars)
-
-    def pullback(last_bar: dw.Double) -> PyTree:
-        bars = last_bar, jax.tree.map(jnp.zeros_like, shared)
-        (_, shared_bar), gamma_bar = loops.scan(backward, bars, (states, gamma, xs), reverse=True)
-        return shared_bar._replace(gamma=gamma_bar)
-
-    return last, pullback
-
-
-def _double(
-    alpha: float, weights: Weights, lattice: Lattice, gradient: bool = False
-) -> tuple[Array, Weights | None]:
-    """S_n from double-word arithmetic, and its gradient if that is asked for."""
-    n, dtype = lattice.n, weights.gamma.dtype
-    k = jnp.arange(n // 2 + 1, dtype=np.int32)
-    table = loops.map_tiles(lambda part: double_omega(alpha, part, n, dtype), k, loops.TILE // 4)
-
-    def weighted_square(state: Array, count: Array) -> Array:
-        column = state.sum(axis=0)
-        return jnp.sum(column * column * count)
-
-    def tile(rows: tuple[Array, Array]) -> PyTree:
-        def factor(z_j: Array) -> dw.Double:
-            places = modular.distance(modular.multiply(rows[0], z_j, n), n)
-            return jax.tree.map(lambda x: x.at[places].get(mode="promise_in_bounds"), table)
-
-        start = weights._start(rows[0].shape)
-        state, pullback = _sweep(type(weights)._add, weights, start, factor, lattice.z)
-        if not gradient:
-            return dw.lifted(weighted_square)(state, dw.widen(rows[1])), None
-        value, slope = dw.lifted(jax.value_and_grad(weighted_square))(state, dw.widen(rows[1]))
-        return value, pullback(slope)
-
-    size = max(16, loops.TILE // (8 * weights._orders))
-    parts = lax.map(tile, loops.as_tiles((k, fft.multiplicities(n, dtype)), size))
-    share = dw.constant(Fraction(1, n), dtype)
-    first = jax.tree.map(
-        lambda x: dw.multiply(share, dw.total(x, [0])), parts, is_leaf=dw.is_double
-    )
-
-    constant, start = dw.constant(exact_peak(2 * alpha), dtype), weights._square_start()
-    state, pullback = _sweep(type(weights)._square_add, weights, start, lambda _: constant, None)
-    slope = pullback(dw.widen(jnp.ones_like(start))) if gradient else None
-    subtract = dw.lifted(lambda a, b: jax.tree.map(jnp.subtract, a, b))
-    value, slope = dw.narrow(subtract(first, (dw.lifted(jnp.sum)(state), slope)))
-    error = 4 * _rounding(weights) * epsilon(dtype) ** 2 * dw.narrow(first[0])
-    return jnp.where(value > 1000 * error, value, jnp.maximum(value, 0) + error), slope
-
-
-_compiled_single = compiled("alpha")(_single)
-_compiled_double = compiled("alpha")(_double)
-
-
-@compiled("gradient")
-def _refined(space: Korobov, lattice: Lattice, gradient: bool) -> tuple[Array, Weights | None]:
-    """S_n, and its gradient from the same pass, in the arithmetic that they need."""
-
-    def single(kept: Weights) -> tuple[tuple[Array, Array], Weights | None]:
-        if not gradient:
-            return _single(space.alpha, kept, lattice), None
-        figures, slope = jax.value_and_grad(_single, 1, has_aux=True)(space.alpha, kept, lattice)
-        return figures, _padded_like(slope, space.weights)
-
-    def double(kept: Weights) -> tuple[Array, Weights | None]:
-        value, slope = _double(space.alpha, kept, lattice, gradient)
-        return value, None if slope is None else _padded_like(slope, space.weights)
-
+@compiled("with_gradient")
+def _evaluate(space: Korobov, lattice: Lattice, with_gradient: bool) -> _Evaluation:
+    """Compute S_n in working precision, and again in double words if too few digits are left."""
+    alpha = space.alpha
+    weights = space.weights
+    eps = epsilon(weights.gamma.dtype)
     # Each length of state is a program to compile, and those with two order axes are large.
-    choices = 2 if gradient and space.weights._degree > 1 else 3
-    eps = epsilon(space.weights.gamma.dtype)
+    lengths = 2 if with_gradient and weights._degree > 1 else 3
 
-    def run(function: Callable[[Weights], PyTree], tolerance: float, choices: int) -> PyTree:
-        return space.weights._with_needed_orders(function, peak(space.alpha), tolerance, choices)
+    def in_single(truncated: Weights) -> tuple[tuple[Array, Array], Weights | None]:
+        if not with_gradient:
+            return _evaluate_single(alpha, truncated, lattice), None
+        differentiate = jax.value_and_grad(_evaluate_single, argnums=1, has_aux=True)
+        value_and_error, gradient = differentiate(alpha, truncated, lattice)
+        return value_and_error, _pad_orders(gradient, weights)
 
-    (value, error), slope = run(single, eps, choices)
-    refine = loops.batch_maximum((value * eps**0.4 < error).astype(np.int32)) > 0
-    # Double words seldom get by with the shortest state.
-    return lax.cond(refine, lambda: run(double, eps**2, choices - 1), lambda: (value, slope))
+    def in_double(truncated: Weights) -> _Evaluation:
+        value, gradient = _evaluate_double(alpha, truncated, lattice, with_gradient)
+        return _Evaluation(value, _pad_orders(gradient, weights))
+
+    def refine() -> _Evaluation:
+        # Double words seldom get by with the shortest state.
+        return weights._with_needed_orders(in_double, peak(alpha), eps**2, lengths - 1)
+
+    (value, error), gradient = weights._with_needed_orders(in_single, peak(alpha), eps, lengths)
+    too_coarse = value * eps**_ACCURACY_EXPONENT < error
+    any_too_coarse = loops.batch_maximum(too_coarse.astype(np.int32)) > 0
+    return lax.cond(any_too_coarse, refine, lambda: _Evaluation(value, gradient))
 
 
 @jax.custom_jvp
 def _s_n(space: Korobov, lattice: Lattice) -> Array:
-    return _refined(space, lattice, False)[0]
+    return _evaluate(space, lattice, False).value
 
 
 @_s_n.defjvp
 def _s_n_derivative(primals: tuple[Korobov, Lattice], tangents: PyTree) -> tuple[Array, Array]:
+    """Return S_n and its tangent, from a gradient that is as accurate as the value."""
+    space, lattice = primals
+    space_tangent, _ = tangents
     with numerical_settings():
-        value, gradient = _refined(*primals, True)
-        products = jax.tree.map(lambda g, t: jnp.sum(g * t), gradient, tangents[0].weights)
+        value, gradient = _evaluate(space, lattice, True)
+        products = jax.tree.map(lambda g, t: jnp.sum(g * t), gradient, space_tangent.weights)
         return value, jax.tree.reduce(jnp.add, products)
 
 
 @compiled()
 def _compiled_s_n(space: Korobov, lattice: Lattice) -> Array:
+    """Return S_n, or infinity for traced weights that are not valid."""
     return inf_unless(weights_are_valid(space.weights), _s_n(space, lattice))

@@ -1,8 +1,16 @@
-"""The L2 error of a model, estimated on random shifts of its lattice."""
+"""The L2 error of a model, estimated on random shifts of its lattice.
 
-import itertools
+For a model g, a function f, the lattice points t_k and each shift s, it computes
+
+    e_s^2 = mean_k |f(t_k + s) - g(t_k + s)|^2,
+
+and estimates the error as sqrt(mean_s e_s^2) (Section 7 of the paper). A function that JAX can
+trace is compiled with this, and any other is called from a loop on the host.
+"""
+
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +31,6 @@ from jaxlat._core.arguments.checks import (
 )
 from jaxlat._core.arguments.hints import BatchFunction, Convertible, Count, RandomKey
 from jaxlat._core.arguments.samples import as_samples
-from jaxlat._core.backend import AnyArray
 from jaxlat._core.numerics.columns import magnitude, safe_divide, safe_sqrt
 from jaxlat._core.numerics.random import as_key, random_points
 from jaxlat._core.tracing import loops
@@ -42,7 +49,12 @@ from jaxlat._lattice.fit.kernel import KernelModel
 from jaxlat._lattice.spaces.korobov import require_space, trimmed
 
 Model = FourierModel | KernelModel
-Target = Callable[[AnyArray], object]
+# The user's f, which takes a NumPy or a JAX array: `_is_traceable` finds out which.
+Target = Callable[[Any], object]
+
+_LEAST_TILE = 16  # points, which fill a vector register
+_TILES_A_HOST_CALL = 16  # a call on the host has an overhead, so it gets more points
+_SHOWN_COORDINATES = 10  # of a point in an error message
 
 
 class ErrorEstimate(Pytree):
@@ -96,10 +108,10 @@ def l2_error(
 
     if _is_traceable(f, model):
         functions = function_layout(model.coefficients)
-        errors = _traced_errors(model, as_argument(f), shifts, point_layout(shifts), functions)
+        errors = _measure_traced(model, as_argument(f), shifts, point_layout(shifts), functions)
     else:
-        errors = _host_errors(model, f, shifts)
-    estimate, finite = _combine(errors)
+        errors = _measure_on_host(model, f, shifts)
+    estimate, finite = _combine_shifts(errors)
     if is_concrete(finite) and not jax.device_get(finite):
         raise ValueError(
             "the error is not finite: f or the model gave NaN or infinite values. "
@@ -114,11 +126,13 @@ def _draw_shifts(key: Array, count: int, dim: int) -> Array:
 
 
 def _is_traceable(f: Target, model: Model) -> bool:
-    """Also checks f's shapes."""
-    count = next(m for m in itertools.count(2) if _is_telling(m, model))
+    """Tell whether JAX can trace f. If it can, check the shape of the result too."""
+    count = 2
+    while _is_ambiguous(count, model):
+        count += 1
     points = np.zeros((count, model.lattice.dim), default_float())
     try:
-        result = _call.eval_shape(as_argument(f), points)  # type: ignore[attr-defined]
+        result = _jitted_call.eval_shape(as_argument(f), points)  # type: ignore[attr-defined]
     except Exception as error:  # NumPy code meets a tracer in many ways; the host route retries
         if not is_concrete(model):
             raise TypeError(
@@ -130,26 +144,29 @@ def _is_traceable(f: Target, model: Model) -> bool:
     return True
 
 
-def _is_telling(count: int, model: Model) -> bool:
-    """Whether a batch of this size shows up an f that takes one point, or gives (outputs, m)."""
-    return count not in (model.lattice.dim, *model.coefficients.shape[1:])
+def _is_ambiguous(count: int, model: Model) -> bool:
+    """Tell whether a batch of this size hides an f that takes one point, or gives (outputs, m)."""
+    return count == model.lattice.dim or count in model.coefficients.shape[1:]
 
 
-def _traced_values(f: Target, x: Array) -> Array:
+def _call_traced(f: Target, x: Array) -> Array:
+    """Call f on traced points. A result that does not depend on them is checked as on the host."""
     result = f(x)
-    return jnp.asarray(_host_values(result) if is_concrete(result) else result)
+    return jnp.asarray(_as_host_values(result) if is_concrete(result) else result)
 
 
-_call = jax.jit(_traced_values)
+_jitted_call = jax.jit(_call_traced)
 
 
-def _host_values(result: object) -> np.ndarray:
+def _as_host_values(result: object) -> np.ndarray:
+    """Convert a result of f to a NumPy array, with NaN for its missing entries."""
     if result is None:
         raise TypeError("the result of f must be an array of numbers, not None: return the values")
     return as_samples(fetched(result), "the result of f")
 
 
 def _require_shape(shape: tuple[int, ...], count: int, model: Model) -> None:
+    """Raise an error unless this is the shape of the model's values at `count` points."""
     require_batch_result(shape, count)
     if shape[1:] != model.coefficients.shape[1:]:
         raise ValueError(
@@ -159,107 +176,132 @@ def _require_shape(shape: tuple[int, ...], count: int, model: Model) -> None:
 
 
 def _tile_size(model: Model) -> int:
+    """Return how many points, or their values, fit in cache."""
     width = max(model.lattice.dim, math.prod(model.coefficients.shape[1:]))
-    return max(16, 4 * loops.TILE // width)
+    return max(_LEAST_TILE, 4 * loops.TILE // width)
 
 
 def _root_mean_square(x: Array) -> Array:
+    """Return sqrt(mean |x|^2) along the first axis, without overflow in the squares."""
     scale = magnitude(x, axis=0)
     x = x / scale
     return scale * safe_sqrt(jnp.mean(jnp.real(x * jnp.conj(x)), axis=0))
 
 
-@compiled("layout", "functions")
-def _traced_errors(
-    model: Model, f: Target, shifts: Array, layout: Layout, functions: Layout
+@compiled("shift_layout", "functions")
+def _measure_traced(
+    model: Model, f: Target, shifts: Array, shift_layout: Layout, functions: Layout
 ) -> Array:
-    def local(shared: tuple[Model, Target], share: Array) -> Array:
+    """Return e_s for each shift. Either the shifts or the model's functions may be sharded."""
+
+    def on_shard(shared: tuple[Model, Target], shifts: Array) -> Array:
         model, f = shared
 
         @jax.checkpoint
-        def error(shift: Array) -> Array:
+        def measure_shift(shift: Array) -> Array:
             lattice = model.lattice.shifted(shift)
 
-            def tile(k: Array) -> Array:
-                values = _traced_values(f, points_at(lattice, k, default_float()))
+            def call_on_tile(k: Array) -> Array:
+                values = _call_traced(f, points_at(lattice, k, default_float()))
                 _require_shape(values.shape, len(k), model)
                 return values
 
-            exact = loops.map_tiles(tile, indices_of(lattice), _tile_size(model))
-            return _root_mean_square(exact - _on_lattice(model, shift, functions))
+            exact = loops.map_tiles(call_on_tile, indices_of(lattice), _tile_size(model))
+            return _root_mean_square(exact - _predict_on_lattice(model, shift, functions))
 
-        chunk = max(1, _tile_size(model) // model.lattice.n)
-        if chunk == 1 or functions.mesh is not None:
-            return lax.map(error, share)
-        return loops.map_tiles(jax.vmap(error), share, chunk)
+        shifts_at_once = max(1, _tile_size(model) // model.lattice.n)
+        if shifts_at_once == 1 or functions.mesh is not None:
+            return lax.map(measure_shift, shifts)
+        return loops.map_tiles(jax.vmap(measure_shift), shifts, shifts_at_once)
 
-    inputs = Spec(), Spec(*layout.axes, None)
     if functions.mesh is not None:
-        return local((model, f), shifts)
-    return per_device(local, layout.mesh, inputs, Spec(*layout.axes))((model, f), shifts)
+        return on_shard((model, f), shifts)
+    input_specs = (Spec(), Spec(*shift_layout.axes, None))
+    output_spec = Spec(*shift_layout.axes)
+    return per_device(on_shard, shift_layout.mesh, input_specs, output_spec)((model, f), shifts)
 
 
-def _on_lattice(model: Model, shift: Array, functions: Layout) -> Array:
-    """Under ``jit`` the model cannot see that its functions are sharded, so it is told."""
+def _predict_on_lattice(model: Model, shift: Array, functions: Layout) -> Array:
+    """Call ``model.on_lattice`` on each shard of the functions.
 
-    def local(shared: tuple[Model, Array], share: Array) -> Array:
-        return shared[0]._replace(coefficients=share).on_lattice(shared[1])
+    Under ``jit`` the model cannot see for itself that they are sharded.
+    """
+
+    def on_shard(shared: tuple[Model, Array], coefficients: Array) -> Array:
+        bare, shift = shared
+        return bare._replace(coefficients=coefficients).on_lattice(shift)
 
     bare = model._replace(coefficients=None)
     if isinstance(bare, KernelModel):
         bare = bare._replace(amplitude=None)
-    return over_functions(local, functions, (bare, shift), model.coefficients)
+    return over_functions(on_shard, functions, (bare, shift), model.coefficients)
 
 
 @compiled("size")
-def _point_block(model: Model, shift: Array, start: Array, size: int) -> Array:
+def _compute_point_batch(model: Model, shift: Array, start: Array, size: int) -> Array:
+    """Return `size` points of the shifted lattice from `start` on. The last one pads the batch."""
     k = jnp.minimum(start + jnp.arange(size, dtype=np.uint32), model.lattice.n - 1)
     return points_at(model.lattice.shifted(shift), k, default_float())
 
 
-def _host_errors(model: Model, f: Target, shifts: Array) -> Array:
-    n, size = model.lattice.n, min(model.lattice.n, 16 * _tile_size(model))
-    while size > 1 and not _is_telling(size, model):
+def _call_on_host(f: Target, points: np.ndarray, model: Model) -> np.ndarray:
+    """Call f on NumPy points, and check that it gives finite values of the right shape."""
+    try:
+        result = f(points.copy())
+    except (TypeError, ValueError, IndexError) as error:
+        error.add_note(f"f was given a batch of shape {points.shape}. {BATCH_HINT}")
+        raise
+    values = _as_host_values(result)
+    require_batch_result(values.shape, len(points))
+    failed = ~np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
+    if failed.any():
+        example = np.array2string(points[failed][0], threshold=_SHOWN_COORDINATES)
+        raise ValueError(
+            f"f is masked, None or not finite at {failed.sum()} of a batch of {len(points)} "
+            f"points, such as {example}. The L2 error needs its value at every point"
+        )
+    _require_shape(values.shape, len(points), model)
+    return values
+
+
+def _measure_on_host(model: Model, f: Target, shifts: Array) -> Array:
+    """Return e_s for each shift, for an f that takes batches of NumPy points."""
+    n = model.lattice.n
+    size = min(n, _TILES_A_HOST_CALL * _tile_size(model))
+    while size > 1 and _is_ambiguous(size, model):
         size -= 1
 
-    def block(shift: Array, start: int) -> np.ndarray:
-        points = jax.device_get(_point_block(model, shift, to_device(np.uint32(start)), size))
-        points = points[: n - start]
-        try:
-            result = f(points.copy())
-        except (TypeError, ValueError, IndexError) as error:
-            error.add_note(f"f was given a batch of shape {points.shape}. {BATCH_HINT}")
-            raise
-        values = _host_values(result)
-        require_batch_result(values.shape, len(points))
-        failed = ~np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
-        if failed.any():
-            raise ValueError(
-                f"f is masked, None or not finite at {failed.sum()} of a batch of {len(points)} "
-                f"points, such as {np.array2string(points[failed][0], threshold=10)}. The L2 "
-                "error needs its value at every point"
-            )
-        _require_shape(values.shape, len(points), model)
-        return values
+    def call_on_batch(shift: Array, start: int) -> np.ndarray:
+        padded = _compute_point_batch(model, shift, to_device(np.uint32(start)), size)
+        return _call_on_host(f, jax.device_get(padded)[: n - start], model)
 
-    def error(shift: Array) -> Array:
-        exact = np.concatenate([block(shift, start) for start in range(0, n, size)])
-        return jax.device_get(_distance(to_device(exact), model.on_lattice(shift)))
+    def measure_shift(shift: Array) -> Array:
+        exact = np.concatenate([call_on_batch(shift, start) for start in range(0, n, size)])
+        return jax.device_get(_measure_distance(to_device(exact), model.on_lattice(shift)))
 
-    return to_device(np.stack([error(to_device(shift)) for shift in jax.device_get(shifts)]))
+    errors = [measure_shift(to_device(shift)) for shift in jax.device_get(shifts)]
+    return to_device(np.stack(errors))
 
 
 @compiled()
-def _distance(exact: Array, predicted: Array) -> Array:
+def _measure_distance(exact: Array, predicted: Array) -> Array:
     return _root_mean_square(exact - predicted)
 
 
 @compiled()
-def _combine(errors: Array) -> tuple[ErrorEstimate, Array]:
-    value, count = _root_mean_square(errors), len(errors)
+def _combine_shifts(errors: Array) -> tuple[ErrorEstimate, Array]:
+    """Return the estimate from the errors e_s of S shifts, and whether it is finite.
+
+    By the delta method, the standard error of e = sqrt(mean_s e_s^2) is
+
+        (e / 2) sqrt(var_s(e_s^2 / e^2) / (S - 1)).
+    """
+    count = len(errors)
+    value = _root_mean_square(errors)
     scale = magnitude(errors, axis=0)  # the derivative of a quotient squares its denominator
-    squares = safe_divide(errors / scale, value / scale) ** 2
-    # One shift says nothing of the spread.
-    spread = safe_sqrt(squares.var(axis=0) / (count - 1)) if count > 1 else None
-    standard_error = jnp.full_like(value, jnp.inf) if spread is None else value * spread / 2
+    relative_squares = safe_divide(errors / scale, value / scale) ** 2
+    if count > 1:
+        standard_error = value * safe_sqrt(relative_squares.var(axis=0) / (count - 1)) / 2
+    else:  # one shift says nothing of the spread
+        standard_error = jnp.full_like(value, jnp.inf)
     return ErrorEstimate(value, standard_error), jnp.isfinite(value).all()

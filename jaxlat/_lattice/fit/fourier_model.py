@@ -24,6 +24,8 @@ from jaxlat._lattice.designs.frequencies import Frequencies
 from jaxlat._lattice.designs.lattice import Lattice
 from jaxlat._lattice.operators.lfft import design_values, real_basis
 
+_LEAST_TILE = 16  # points, which fill a vector register
+
 
 class FourierModel(Pytree):
     """g(x) = sum_h coefficients[h] exp(2 pi i <h, x>), as the two Fourier fits return it.
@@ -62,7 +64,7 @@ class FourierModel(Pytree):
         """
         x = as_points(x, self.freqs.dim)
         require_single(self.lattice)
-        layouts = point_layout(x), function_layout(self.coefficients)
+        layouts = (point_layout(x), function_layout(self.coefficients))
         return _evaluate(self.freqs, self.coefficients, x, self._real, layouts)
 
     def on_lattice(
@@ -83,6 +85,7 @@ class FourierModel(Pytree):
 
 
 def require_single(lattice: Lattice) -> None:
+    """Raise an error if this is the lattice of a batch of models, outside ``jax.vmap``."""
     if lattice.z.ndim != 1:
         raise ValueError(
             "this is a batch of models made by jax.vmap: use it under jax.vmap too, "
@@ -90,30 +93,41 @@ def require_single(lattice: Lattice) -> None:
         )
 
 
-def fourier_values(freqs: Frequencies, x: Array, coefficients: Array, real: bool) -> Array:
-    cosines, sines, like = real_basis(freqs, coefficients, real)
-    half = frequencies.leading(freqs)
+def _sum_series(freqs: Frequencies, x: Array, coefficients: Array, real: bool) -> Array:
+    """Evaluate a trigonometric polynomial at the points x, in real arithmetic.
 
-    def tile(points: Array) -> Array:
-        turns = centred(points.T.astype(jnp.result_type(points, cosines)))
-        cos, sin = cos_sin(frequencies.inner_products(half, turns))
+    With h running over the leading frequencies, which hold one of each pair +-h, it is
+
+        g(x) = sum_h cosines[h] cos(2 pi <h, x>) + sines[h] sin(2 pi <h, x>).
+    """
+    cosines, sines, like = real_basis(freqs, coefficients, real)
+    leading = frequencies.leading(freqs)
+    columns = cosines.shape[1]
+
+    def evaluate_tile(points: Array) -> Array:
+        coordinates = centred(points.T.astype(jnp.result_type(points, cosines)))
+        cos, sin = cos_sin(frequencies.inner_products(leading, coordinates))
         return (cosines.T @ cos + sines.T @ sin).T
 
-    size = max(16, 4 * loops.TILE // len(half), min(cosines.shape[1], loops.CHUNK // len(half)))
+    # Each tile reads all coefficients, so with many columns it has as many points, if they fit.
+    cached_points = 4 * loops.TILE // len(leading)
+    tile_size = max(_LEAST_TILE, cached_points, min(columns, loops.CHUNK // len(leading)))
 
-    def chunk(points: Array) -> Array:
-        return from_columns(loops.map_tiles(tile, points, size), like)
+    def evaluate_chunk(points: Array) -> Array:
+        return from_columns(loops.map_tiles(evaluate_tile, points, tile_size), like)
 
-    rows = loops.CHUNK // max(freqs.dim, cosines.shape[1])
-    values = loops.map_chunks(chunk, x.reshape(-1, freqs.dim), rows, axis=0)
-    return values.reshape(*x.shape[:-1], *coefficients.shape[1:])
+    chunk_size = loops.CHUNK // max(freqs.dim, columns)
+    values = loops.map_chunks(evaluate_chunk, x.reshape(-1, freqs.dim), chunk_size, axis=0)
+    return values.reshape(x.shape[:-1] + coefficients.shape[1:])
 
 
 @compiled("real", "layouts")
 def _evaluate(
     freqs: Frequencies, coefficients: Array, x: Array, real: bool, layouts: tuple[Layout, Layout]
 ) -> Array:
-    def local(shared: Frequencies, points: Array, share: Array) -> Array:
-        return fourier_values(shared, points, share, real)
+    """Evaluate the polynomial on each device's shard of the points and of the functions."""
 
-    return over_points_and_functions(local, layouts, freqs, x, coefficients)
+    def on_shard(freqs: Frequencies, points: Array, coefficients: Array) -> Array:
+        return _sum_series(freqs, points, coefficients, real)
+
+    return over_points_and_functions(on_shard, layouts, freqs, x, coefficients)

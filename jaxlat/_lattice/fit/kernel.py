@@ -1,5 +1,7 @@
 """The kernel method and its model."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -60,6 +62,14 @@ from jaxlat._lattice.spaces.korobov import (
 )
 from jaxlat._lattice.spaces.weights import Weights
 
+# The kernel is computed in blocks of bounded size. A prediction takes so many centres and points
+# at once, and a variance so many centres.
+_PREDICTION_CENTRES = 256
+_PREDICTION_POINTS = 1024
+_VARIANCE_CENTRES = 1024
+# The solver is chosen by the number of right-hand sides. A variance counts as at least this many.
+_LEAST_VARIANCE_COLUMNS = 8
+
 
 class KernelModel(Pytree):
     """g(x) = sum_k coefficients[k] K(x, x_k), as `fit_kernel` returns it.
@@ -111,7 +121,7 @@ class KernelModel(Pytree):
         """
         self._require_usable()
         x = as_points(x, self.space.dim)
-        layouts = point_layout(x), function_layout(self.coefficients)
+        layouts = (point_layout(x), function_layout(self.coefficients))
         return _evaluate(trimmed(self.space), self.design, self.coefficients, x, layouts)
 
     def on_lattice(
@@ -128,7 +138,8 @@ class KernelModel(Pytree):
         self._require_usable()
         shift = None if shift is None else as_shift(shift, self.space.dim)
         layout = function_layout(self.coefficients)
-        return _on_lattice(trimmed(self.space), self.design, self.coefficients, shift, layout)
+        space = trimmed(self.space)
+        return _evaluate_on_lattice(space, self.design, self.coefficients, shift, layout)
 
     def predictive_variance(
         self, x: Real[ArrayLike, "*batch {self.lattice.dim}"] | Convertible, *, scaled: Flag = True
@@ -150,9 +161,10 @@ class KernelModel(Pytree):
         self._require_usable()
         x = as_points(x, self.space.dim)
         noise = as_non_negative(self.noise, "the model's noise")
-        options = bool(scaled), may_repeat(self.design)
-        space = trimmed(self.space)
-        variance, info = _variance(space, self.design, noise, self.amplitude, x, *options)
+        repeats = may_repeat(self.design)
+        variance, info = _compute_variance(
+            trimmed(self.space), self.design, noise, self.amplitude, x, bool(scaled), repeats
+        )
         if has_failed(info):
             if scaled and (jax.device_get(self.amplitude) < 0).any():
                 raise ValueError("the model's amplitude must not be negative: fit the model again")
@@ -198,7 +210,7 @@ def fit_kernel(
     >>> bool(jnp.allclose(model(design.points()), values, atol=1e-3))
     True
     """
-    values, noise = checked_samples(space, design, values, noise)
+    values, noise = check_samples(space, design, values, noise)
     dtype = np.promote_types(values.dtype, space.weights.gamma.dtype)
     stopping = stopping_rule(tol, maxiter, dtype, _default_maxiter(design))
     layout = function_layout(values)
@@ -212,27 +224,16 @@ def fit_kernel(
         may_repeat(design),
         layout,
     )
+    model = KernelModel(space, design, coefficients, noise, amplitude, info)
     if has_failed(info):
-        require_finite(values)
-        if not all_finite(kernel_diagonal(space)) or (
-            isinstance(design, Lattice) and not all_finite(coefficients, info.residual)
-        ):
-            raise_overflow("the kernel fit", info.residual.dtype)
-        if isinstance(design, Lattice):
-            warn_unconverged(
-                info,
-                "the kernel fit",
-                "The values vary where the kernel's eigenvalues are below rounding: add noise, "
-                "lower alpha, or raise the weights",
-            )
-        else:
-            warn_unconverged(info, "CG", "Raise maxiter or tol, add noise, or lower alpha")
-    return KernelModel(space, design, coefficients, noise, amplitude, info)
+        _report_failure(model, values)
+    return model
 
 
-def checked_samples(
+def check_samples(
     space: Korobov, design: Design, values: object, noise: object
 ) -> tuple[Array, Array]:
+    """Check the arguments of a kernel fit, and return the values and the noise as arrays."""
     require_space(space)
     require_design(design)
     require_same_dim(space=space, design=design)
@@ -242,7 +243,28 @@ def checked_samples(
     return as_values(values, design), noise
 
 
+def _report_failure(model: KernelModel, values: Array) -> None:
+    """Raise an error if bad values or an overflow made the solve fail, and warn otherwise."""
+    info = model.info
+    on_full_lattice = isinstance(model.design, Lattice)
+    require_finite(values)
+    if not all_finite(kernel_diagonal(model.space)):
+        raise_overflow("the kernel fit", info.residual.dtype)
+    if not on_full_lattice:
+        warn_unconverged(info, "CG", "Raise maxiter or tol, add noise, or lower alpha")
+        return
+    if not all_finite(model.coefficients, info.residual):
+        raise_overflow("the kernel fit", info.residual.dtype)
+    warn_unconverged(
+        info,
+        "the kernel fit",
+        "The values vary where the kernel's eigenvalues are below rounding: add noise, "
+        "lower alpha, or raise the weights",
+    )
+
+
 def _default_maxiter(design: Design) -> int:
+    """Return the limit on the iterations of CG that `fit_kernel` documents."""
     return min(20 * design.size + 100, 20_000)
 
 
@@ -257,70 +279,109 @@ def _solve(
     repeats: bool,
     layout: Layout,
 ) -> tuple[Array, Array, SolveInfo]:
-    def local(shared: PyTree, share: Array) -> tuple[Array, Array, Array]:
+    """Return the dual coefficients c, the maximum-likelihood amplitude, and how the solve went.
+
+    For the values y at m distinct points they are
+
+        c = (K + noise I)^-1 y,    amplitude = y* c / m
+
+    (Rasmussen and Williams, 2006, sections 2.2 and 5.4.1). `repeats` says whether the design may
+    hold a point twice.
+    """
+
+    def on_shard(shared: PyTree, values: Array) -> tuple[Array, Array, Array]:
         space, design, noise, stopping = shared
         dtype = space.weights.gamma.dtype
-        columns = to_columns(share).astype(dtype)
+        columns = to_columns(values).astype(dtype)
         solve = kernel_solver(
             space, design, noise.astype(dtype), stopping, precondition, columns.shape[1], repeats
         )
-        solution, figures = solve(columns)
-        coefficients = from_columns(solution, share)
+        solution, statuses = solve(columns)
+        coefficients = from_columns(solution, values)
         distinct: Array | int = design.size
         if repeats:
-            distinct = merge_repeats(design, columns[:, :1])[2].sum().astype(dtype)
-        energy = jnp.sum(jnp.real(jnp.conj(share) * coefficients), axis=0, keepdims=True)
-        return coefficients, energy / distinct, largest_per_function(figures, share)
+            _, _, is_first = merge_repeats(design, columns[:, :1])
+            distinct = is_first.sum().astype(dtype)
+        # Each result of a shard has one axis before those of the functions.
+        data_fit = jnp.sum(jnp.real(jnp.conj(values) * coefficients), axis=0, keepdims=True)
+        return coefficients, data_fit / distinct, largest_per_function(statuses, values)
 
-    shared = promoted(space, values), design, noise, stopping
-    coefficients, amplitude, statuses = over_functions(local, layout, shared, values)
+    shared = (promoted(space, values), design, noise, stopping)
+    coefficients, amplitude, statuses = over_functions(on_shard, layout, shared, values)
     return coefficients, amplitude[0], summarise(statuses)
+
+
+def _sum_kernels(space: Korobov, design: Design, coefficients: Array, x: Array) -> Array:
+    """Evaluate g(x) = sum_k coefficients[k] K(x, x_k), one block of the kernel at a time."""
+    dtype = space.weights.gamma.dtype
+    indices = indices_of(design)
+    columns = to_columns(coefficients).astype(dtype)
+    chunk_size = min(_PREDICTION_POINTS, loops.CHUNK // max(space.dim, columns.shape[1]))
+
+    def evaluate_chunk(weights: Weights, points: Array) -> Array:
+        def sum_tile(tile: tuple[Array, Array]) -> Array:
+            k, tile_columns = tile
+            centres = points_at(lattice_of(design), k, dtype)
+            return kernel_block(space.alpha, weights, points.astype(dtype), centres) @ tile_columns
+
+        sums = loops.sum_tiles(sum_tile, (indices, columns), _PREDICTION_CENTRES)
+        return from_columns(sums, coefficients)
+
+    def evaluate_with(weights: Weights) -> Array:
+        evaluate = functools.partial(evaluate_chunk, weights)
+        return loops.map_chunks(evaluate, x.reshape(-1, space.dim), chunk_size, axis=0)
+
+    values = with_needed_orders(space, evaluate_with)
+    return values.reshape(x.shape[:-1] + coefficients.shape[1:])
 
 
 @compiled("layouts")
 def _evaluate(
     space: Korobov, design: Design, coefficients: Array, x: Array, layouts: tuple[Layout, Layout]
 ) -> Array:
-    def local(shared: tuple[Korobov, Design], points: Array, share: Array) -> Array:
+    """Evaluate the model on each device's shard of the points and of the functions."""
+
+    def on_shard(shared: tuple[Korobov, Design], points: Array, coefficients: Array) -> Array:
         space, design = shared
-        dtype = space.weights.gamma.dtype
-        centres = indices_of(design), to_columns(share).astype(dtype)
+        return _sum_kernels(space, design, coefficients, points)
 
-        def with_weights(weights: Weights) -> Array:
-            def chunk(rows: Array) -> Array:
-                def tile(part: tuple[Array, Array]) -> Array:
-                    y = points_at(lattice_of(design), part[0], dtype)
-                    return kernel_block(space.alpha, weights, rows.astype(dtype), y) @ part[1]
-
-                return from_columns(loops.sum_tiles(tile, centres, 256), share)
-
-            size = min(1024, loops.CHUNK // max(space.dim, centres[1].shape[1]))
-            return loops.map_chunks(chunk, points.reshape(-1, space.dim), size, axis=0)
-
-        values = with_needed_orders(space, with_weights)
-        return values.reshape(*points.shape[:-1], *share.shape[1:])
-
-    shared = promoted(space, x, coefficients), design
-    return over_points_and_functions(local, layouts, shared, x, coefficients)
+    shared = (promoted(space, x, coefficients), design)
+    return over_points_and_functions(on_shard, layouts, shared, x, coefficients)
 
 
 @compiled("layout")
-def _on_lattice(
+def _evaluate_on_lattice(
     space: Korobov, design: Design, coefficients: Array, shift: Array | None, layout: Layout
 ) -> Array:
-    def local(shared: PyTree, share: Array) -> Array:
+    """Evaluate the model on its shifted lattice, where the kernel matrix is circulant."""
+
+    def on_shard(shared: PyTree, coefficients: Array) -> Array:
         space, design, shift = shared
         lattice = lattice_of(design)
         multiply = circulant.multiplier(circulant.column(space, lattice, shift), design, lattice)
-        size = loops.CHUNK // lattice.n
-        return from_columns(loops.map_chunks(multiply, to_columns(share), size, axis=1), share)
+        chunk_size = loops.CHUNK // lattice.n
+        values = loops.map_chunks(multiply, to_columns(coefficients), chunk_size, axis=1)
+        return from_columns(values, coefficients)
 
-    shared = promoted(space, coefficients), design, shift
-    return over_functions(local, layout, shared, coefficients)
+    shared = (promoted(space, coefficients), design, shift)
+    return over_functions(on_shard, layout, shared, coefficients)
+
+
+def _compute_cross_kernel(space: Korobov, design: Design, x: Array) -> Array:
+    """Return the matrix K(x_k, x), with a row for each point x_k of the design."""
+
+    def compute_with(weights: Weights) -> Array:
+        def compute_tile(k: Array) -> Array:
+            centres = points_at(lattice_of(design), k, space.weights.gamma.dtype)
+            return kernel_block(space.alpha, weights, centres, x)
+
+        return loops.map_tiles(compute_tile, indices_of(design), _VARIANCE_CENTRES)
+
+    return with_needed_orders(space, compute_with)
 
 
 @compiled("scaled", "repeats")
-def _variance(
+def _compute_variance(
     space: Korobov,
     design: Design,
     noise: Array,
@@ -329,29 +390,35 @@ def _variance(
     scaled: bool,
     repeats: bool,
 ) -> tuple[Array, SolveInfo]:
-    amplitude = amplitude if scaled else jnp.ones((), amplitude.dtype)
+    """Return the predictive variance, which is NaN where a solve failed, and how the solves went.
+
+    With k(x) the kernel between the design and x, it is
+
+        amplitude (K(x, x) - k(x)* (K + noise I)^-1 k(x))
+
+    (Rasmussen and Williams, 2006, section 2.2).
+    """
+    if not scaled:
+        amplitude = jnp.ones((), amplitude.dtype)
     space = promoted(space, x, amplitude)
     dtype = space.weights.gamma.dtype
-    flat = x.reshape(-1, space.dim).astype(dtype)
-    stopping = jnp.asarray(epsilon(dtype) ** (2 / 3)), jnp.asarray(_default_maxiter(design))
-    columns = max(8, len(flat))
+    points = x.reshape(-1, space.dim).astype(dtype)
+    tol = jnp.asarray(epsilon(dtype) ** (2 / 3))  # the default of `fit_kernel`
+    stopping = (tol, jnp.asarray(_default_maxiter(design)))
+    columns = max(_LEAST_VARIANCE_COLUMNS, len(points))
     solve = kernel_solver(space, design, noise.astype(dtype), stopping, True, columns, repeats)
 
-    def chunk(rows: Array) -> tuple[Array, Array]:
-        def cross(weights: Weights) -> Array:
-            def tile(k: Array) -> Array:
-                centres = points_at(lattice_of(design), k, dtype)
-                return kernel_block(space.alpha, weights, centres, rows)
+    def explain_chunk(points: Array) -> tuple[Array, Array]:
+        cross_kernel = _compute_cross_kernel(space, design, points)
+        solution, statuses = solve(cross_kernel)
+        explained = jnp.sum(cross_kernel * solution, axis=0)
+        failures = statuses[0]
+        return nan_unless(failures == 0, explained), statuses.T
 
-            return loops.map_tiles(tile, indices_of(design), 1024)
-
-        right = with_needed_orders(space, cross)
-        solution, figures = solve(right)
-        explained = jnp.sum(right * solution, axis=0)
-        return nan_unless(figures[0] == 0, explained), figures.T
-
-    explained, statuses = loops.map_chunks(chunk, flat, loops.CHUNK // design.size, axis=0)
-    power = jnp.maximum(kernel_diagonal(space) - explained, 0).reshape(x.shape[:-1])
-    info, valid = summarise(statuses.T), ~(amplitude < 0)
-    variance = jnp.tensordot(power, nan_unless(valid, amplitude), axes=0)
+    chunk_size = loops.CHUNK // design.size
+    explained, statuses = loops.map_chunks(explain_chunk, points, chunk_size, axis=0)
+    unscaled = jnp.maximum(kernel_diagonal(space) - explained, 0).reshape(x.shape[:-1])
+    info = summarise(statuses.T)
+    valid = ~(amplitude < 0)
+    variance = jnp.tensordot(unscaled, nan_unless(valid, amplitude), axes=0)
     return variance, info._replace(converged=info.converged & valid.all())

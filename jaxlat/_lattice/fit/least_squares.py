@@ -1,4 +1,15 @@
-"""The classical lattice algorithm and least squares."""
+"""The classical lattice algorithm and least squares.
+
+L is the matrix with the entries exp(2 pi i <h, x_k>), for the points x_k and the frequencies h.
+The coefficients for the values y come by one of five routes.
+
+    route          coefficients                       used for
+    classical      L* y / n                           `fit_classical`
+    closed form    the same, as L* L = n I            a full lattice without aliasing
+    gram           (L* L)^-1 L* y, by Cholesky        a subsample, up to MAX_DENSE frequencies
+    cg             the same, by conjugate gradients   more frequencies, or on request
+    lsqr           the same, by LSQR on L itself      on request
+"""
 
 import functools
 from typing import Literal
@@ -61,6 +72,13 @@ from jaxlat._lattice.operators.lfft import (
     require_operands,
 )
 from jaxlat._lattice.operators.lsqr import solve_lsqr
+
+Route = Literal["classical", "closed form", "gram", "cg", "lsqr"]
+
+# A Cholesky solve counts as failed if its relative error may be above eps to this power.
+_ACCURACY_EXPONENT = 0.4
+# The rounding error of a product with L* L, in units of eps times the number of points.
+_PRODUCT_ROUNDING = 16
 
 
 def fit_classical(
@@ -129,25 +147,30 @@ def fit_least_squares(
     if solver not in ("auto", "lsqr", "cg"):
         raise ValueError(f'solver must be "auto", "lsqr" or "cg", not {solver!r}')
     values = as_values(values, design)
-    stopping = stopping_rule(tol, maxiter, values.dtype, min(10 * len(freqs) + 100, 10_000))
+    default_maxiter = min(10 * len(freqs) + 100, 10_000)
+    stopping = stopping_rule(tol, maxiter, values.dtype, default_maxiter)
     _require_unique_solution(design, freqs)
-    route: str = solver
-    if solver == "auto":
-        dense = len(freqs) <= MAX_DENSE
-        route = "closed form" if isinstance(design, Lattice) else "gram" if dense else "cg"
+    route = _choose_route(design, freqs) if solver == "auto" else solver
     return _fit(design, freqs, values, route, stopping)
 
 
+def _choose_route(design: Design, freqs: Frequencies) -> Route:
+    """Choose the route of ``solver="auto"``."""
+    if isinstance(design, Lattice):
+        return "closed form"
+    return "gram" if len(freqs) <= MAX_DENSE else "cg"
+
+
 def _require_unique_solution(design: Design, freqs: Frequencies) -> None:
+    """Raise an error for aliasing or for too few distinct points, as far as they are not traced."""
     lattice = lattice_of(design)
     distinct = design.size
     if isinstance(design, Subsample) and is_concrete(design.indices):
         distinct = count_distinct(design.indices)
     if is_concrete(lattice.z, freqs):
-        m = host_residues(
-            lattice.n, *jax.device_get((lattice.z, freqs._coordinates, freqs._entries))
-        )
-        if (classes := count_distinct(m)) < len(freqs):
+        z, coordinates, entries = jax.device_get((lattice.z, freqs._coordinates, freqs._entries))
+        classes = count_distinct(host_residues(lattice.n, z, coordinates, entries))
+        if classes < len(freqs):
             raise ValueError(
                 f"freqs alias on this lattice: its {len(freqs)} frequencies give only {classes} "
                 "distinct values of <h, z> mod n. Use reconstructing_set(space, lattice), or "
@@ -164,28 +187,35 @@ def _fit(
     design: Design,
     freqs: Frequencies,
     values: Array,
-    route: str,
+    route: Route,
     stopping: tuple[Array, Array] | None,
 ) -> FourierModel:
+    """Fit a model to checked arguments, and report a solve that is known to have failed."""
     # The host has checked a concrete design and set, and the classical algorithm needs no check.
     check = route != "classical" and not is_concrete(design, freqs)
     layout = function_layout(values)
     coefficients, info = _solve(design, freqs, values, stopping, route, check, layout)
     if has_failed(info):
-        require_finite(values)
-        if (shift := lattice_of(design).shift) is not None:
-            as_shift(shift, design.dim)
-        if route in ("cg", "lsqr"):
-            warn_unconverged(info, route.upper(), "Raise maxiter or tol, or use more points")
-        elif route == "gram":
-            warn(
-                "the least-squares solve did not converge, as its Gram matrix is nearly singular. "
-                'Use more points or fewer frequencies, or solver="lsqr"'
-            )
-        else:
-            raise ValueError(f"the sums of values overflow {values.dtype}: scale values down")
+        _report_failure(design, values, route, info)
     real = freqs.symmetric and not jnp.iscomplexobj(values)
     return FourierModel(lattice_of(design), freqs, coefficients, info, real)
+
+
+def _report_failure(design: Design, values: Array, route: Route, info: SolveInfo) -> None:
+    """Raise an error if bad input or an overflow made the solve fail, and warn otherwise."""
+    require_finite(values)
+    shift = lattice_of(design).shift
+    if shift is not None:
+        as_shift(shift, design.dim)  # raises an error if it is not finite
+    if route in ("cg", "lsqr"):
+        warn_unconverged(info, route.upper(), "Raise maxiter or tol, or use more points")
+    elif route == "gram":
+        warn(
+            "the least-squares solve did not converge, as its Gram matrix is nearly singular. "
+            'Use more points or fewer frequencies, or solver="lsqr"'
+        )
+    else:
+        raise ValueError(f"the sums of values overflow {values.dtype}: scale values down")
 
 
 @compiled("route", "check", "layout")
@@ -194,23 +224,26 @@ def _solve(
     freqs: Frequencies,
     values: Array,
     stopping: tuple[Array, Array] | None,
-    route: str,
+    route: Route,
     check: bool,
     layout: Layout,
 ) -> tuple[Array, SolveInfo]:
-    def local(shared: PyTree, share: Array) -> tuple[Array, Array]:
+    """Return the coefficients and how the solve went. With `check`, it must be unique too."""
+
+    def on_shard(shared: PyTree, values: Array) -> tuple[Array, Array]:
         design, freqs, stopping = shared
         if route == "gram":
-            return _by_gram_matrix(design, freqs, share)
+            return _solve_by_gram_matrix(design, freqs, values)
         if route in ("cg", "lsqr"):
-            return _by_iteration(design, freqs, share, stopping, route)
-        sums = adjoint(design, freqs, share)
+            return _solve_by_iteration(design, freqs, values, stopping, route)
+        sums = adjoint(design, freqs, values)
         finite = jnp.isfinite(sums).all(axis=0)
         return sums / design.size, status(finite, jnp.where(finite, 0, jnp.inf))
 
-    coefficients, statuses = over_functions(local, layout, (design, freqs, stopping), values)
+    coefficients, statuses = over_functions(on_shard, layout, (design, freqs, stopping), values)
     info = summarise(statuses.astype(np.finfo(values.dtype).dtype))
-    if (shift := lattice_of(design).shift) is not None:
+    shift = lattice_of(design).shift
+    if shift is not None:
         info = info._replace(converged=info.converged & jnp.isfinite(shift).all())
     if check:
         determined = _is_determined(design, freqs, route)
@@ -219,76 +252,118 @@ def _solve(
     return coefficients, info
 
 
-def _is_determined(design: Design, freqs: Frequencies, route: str) -> Array:
-    """The checks of `_require_unique_solution`, for traced designs and sets."""
-    determined = starts_run(jnp.sort(frequencies.residues(lattice_of(design), freqs))).all()
+def _is_determined(design: Design, freqs: Frequencies, route: Route) -> Array:
+    """Make the checks of `_require_unique_solution` on a traced design or set."""
+    residues = frequencies.residues(lattice_of(design), freqs)
+    no_aliasing = jnp.all(starts_run(jnp.sort(residues)))
     if isinstance(design, Lattice) or route == "gram":  # the factorisation sees too few points
-        return determined
-    return determined & (starts_run(jnp.sort(indices_of(design))).sum() >= len(freqs))
+        return no_aliasing
+    distinct_points = starts_run(jnp.sort(indices_of(design))).sum()
+    return no_aliasing & (distinct_points >= len(freqs))
 
 
-def _by_gram_matrix(design: Subsample, freqs: Frequencies, values: Array) -> tuple[Array, Array]:
+def _solve_by_gram_matrix(
+    design: Subsample, freqs: Frequencies, values: Array
+) -> tuple[Array, Array]:
+    """Solve L* L c = L* y by Cholesky, and return c with the status of each function.
+
+    The solve leaves out the lattice's shift, which only turns the phase of each coefficient.
+    """
+    residues = frequencies.residues(design.lattice, frequencies.leading(freqs))
+    solve = _solve_real_gram if freqs.symmetric else _solve_complex_gram
+    coefficients, statuses = solve(design, freqs, residues, values)
+    return phase_shifted(freqs, coefficients, design.lattice.shift, -1), statuses
+
+
+def _solve_complex_gram(
+    design: Subsample, freqs: Frequencies, residues: Array, values: Array
+) -> tuple[Array, Array]:
+    """Solve the normal equations of any set, whose `residues` are <h, z> mod n."""
+    unshifted = design._replace(lattice=design.lattice._replace(shift=None))
+    right = adjoint(unshifted, freqs, values)
+    matrix = gram.complex_gram(design, residues, np.finfo(values.dtype).dtype)
+    solution, statuses = _solve_normal_equations(matrix, right.reshape(len(residues), -1))
+    return solution.reshape(right.shape), statuses.reshape(len(statuses), *right.shape[1:])
+
+
+def _solve_real_gram(
+    design: Subsample, freqs: Frequencies, residues: Array, values: Array
+) -> tuple[Array, Array]:
+    """Solve the normal equations of a symmetric set in real arithmetic.
+
+    `residues` has one entry for each pair +-h. The unknowns are the coefficients a_h of the cosines
+    and then b_h of the sines, from which
+
+        c_0 = a_0,    c_{+-h} = (a_h -+ i b_h) / 2.
+    """
     dtype = np.finfo(values.dtype).dtype
-    m = frequencies.residues(design.lattice, frequencies.leading(freqs))
-    if not freqs.symmetric:
-        right = adjoint(design._replace(lattice=design.lattice._replace(shift=None)), freqs, values)
-        solution, figures = _solve_normal_equations(
-            gram.complex_gram(design, m, dtype), right.reshape(len(m), -1)
-        )
-        coefficients, figures = solution.reshape(right.shape), figures.reshape(2, *right.shape[1:])
-    else:
-        matrix = gram.real_gram(design, m, dtype)
-        if len(freqs) % 2:  # h = 0 has no sine: give that unknown the equation 1 x = 0
-            matrix = matrix.at[len(m), len(m)].set(design.size)
-        solution, figures = _solve_normal_equations(
-            matrix, jnp.concatenate(analyse(design, m, to_columns(values)))
-        )
-        cosines, sines = (from_columns(part, values) for part in jnp.split(solution, 2))
-        shares = jnp.where(freqs._pairs[0] == freqs._pairs[1], 1, 0.5).astype(dtype)  # type: ignore[index]
-        coefficients = frequencies.unfold(freqs, along_rows(shares, cosines) * cosines, sines / 2)
-        figures = largest_per_function(figures, values)
-    return phase_shifted(freqs, coefficients, design.lattice.shift, -1), figures
+    matrix = gram.real_gram(design, residues, dtype)
+    has_zero = len(freqs) % 2 == 1
+    if has_zero:  # h = 0 has no sine: give that unknown the equation 1 x = 0
+        first_sine = len(residues)
+        matrix = matrix.at[first_sine, first_sine].set(design.size)
+    right = jnp.concatenate(analyse(design, residues, to_columns(values)))
+    solution, statuses = _solve_normal_equations(matrix, right)
+    cosine_columns, sine_columns = jnp.split(solution, 2)
+    cosines = from_columns(cosine_columns, values)
+    sines = from_columns(sine_columns, values)
+    pairs = _get_pairs(freqs)
+    is_zero = pairs[0] == pairs[1]
+    factors = jnp.where(is_zero, 1, 0.5).astype(dtype)
+    coefficients = frequencies.unfold(freqs, along_rows(factors, cosines) * cosines, sines / 2)
+    return coefficients, largest_per_function(statuses, values)
 
 
 def _solve_normal_equations(matrix: Array, right: Array) -> tuple[Array, Array]:
-    """By Cholesky. A probe column shows the error that the conditioning causes."""
+    """Solve G x = right by Cholesky, and return x with the status of each column.
+
+    A small residual does not show the error that the conditioning causes. So the condition number
+    is estimated from a fixed probe p, as
+
+        G[0, 0] |G^-1 p| / |p|.
+    """
+    eps = epsilon(matrix.dtype)
     factor = cholesky(matrix)
     probe = probe_vector(len(matrix)).astype(matrix.dtype)
-    recovered = cholesky_solve(factor, probe)
-    condition = jnp.abs(matrix[0, 0]) * jnp.linalg.norm(recovered) / jnp.linalg.norm(probe)
-    reliable = condition * epsilon(matrix.dtype) < epsilon(matrix.dtype) ** 0.4
+    amplified = cholesky_solve(factor, probe)
+    condition = jnp.abs(matrix[0, 0]) * jnp.linalg.norm(amplified) / jnp.linalg.norm(probe)
+    reliable = condition * eps < eps**_ACCURACY_EXPONENT
 
-    def solve(b: Array) -> tuple[Array, Array]:
-        x = cholesky_solve(factor, b)
-        size = functools.partial(jnp.linalg.norm, axis=0)
-        scale = magnitude(b, axis=0)
-        residual = safe_divide(size((matrix @ x - b) / scale), size(b / scale))
-        converged = reliable & within_tolerance(residual, 0.0, 1.0)
+    def solve_chunk(b: Array) -> tuple[Array, Array]:
+        x = jnp.asarray(cholesky_solve(factor, b))
+        scale = magnitude(b, axis=0)  # so that the squares in the norms stay in range
+        misfit = jnp.linalg.norm((matrix @ x - b) / scale, axis=0)
+        residual = safe_divide(misfit, jnp.linalg.norm(b / scale, axis=0))
+        converged = reliable & within_tolerance(residual, tol=0.0, rounding=1.0)
         return nan_derivatives_unless(reliable, x), status(converged, residual)
 
-    return loops.map_chunks(solve, right, loops.CHUNK // len(matrix), axis=1)
+    return loops.map_chunks(solve_chunk, right, loops.CHUNK // len(matrix), axis=1)
 
 
-def _by_iteration(
-    design: Design, freqs: Frequencies, values: Array, stopping: tuple[Array, Array], route: str
+def _solve_by_iteration(
+    design: Design, freqs: Frequencies, values: Array, stopping: tuple[Array, Array], route: Route
 ) -> tuple[Array, Array]:
+    """Minimise |L c - y| by CG or LSQR, and return c with the status of each function."""
     # Real values on a symmetric set keep every iterate Hermitian, which halves the work.
     real = freqs.symmetric and not jnp.iscomplexobj(values)
     matvec = jax.tree_util.Partial(functools.partial(forward, real=real), design, freqs)
     rmatvec = jax.tree_util.Partial(adjoint, design, freqs)
+    tol, maxiter = stopping
 
-    def solve_one(y: Array) -> tuple[Array, Array]:
+    def solve_column(y: Array) -> tuple[Array, Array]:
         if route == "lsqr":
-            x, info = solve_lsqr(matvec, rmatvec, y if real else y + 0j, *stopping)
-            figures = status(info.converged, info.residual)
+            x, info = solve_lsqr(matvec, rmatvec, y if real else y + 0j, tol, maxiter)
+            outcome = status(info.converged, info.residual)
         else:
-            rounding = 16 * epsilon(y.dtype) * design.size
-            x, figures = checked_cg(lambda c: rmatvec(matvec(c)), rmatvec(y), stopping, rounding)
+            rounding = _PRODUCT_ROUNDING * epsilon(y.dtype) * design.size
+            x, outcome = checked_cg(lambda c: rmatvec(matvec(c)), rmatvec(y), stopping, rounding)
         # The real operator is singular on what is not Hermitian, so cotangents must lose that part.
-        return _hermitian_part(freqs, x) if real else x, figures
+        if real:
+            x = _take_hermitian_part(freqs, x)
+        return x, outcome
 
     results = loops.map_chunks(
-        functools.partial(by_column, solve_one),
+        functools.partial(by_column, solve_column),
         values.reshape(design.size, -1),
         loops.CHUNK // lattice_of(design).n,
         axis=1,
@@ -296,8 +371,14 @@ def _by_iteration(
     return jax.tree.map(lambda part: part.reshape(len(part), *values.shape[1:]), results)
 
 
-def _hermitian_part(freqs: Frequencies, coefficients: Array) -> Array:
-    pairs = freqs._pairs
-    assert pairs is not None
+def _take_hermitian_part(freqs: Frequencies, coefficients: Array) -> Array:
+    """Return (c_h + conj(c_{-h})) / 2, the coefficients of the polynomial's real part."""
+    pairs = _get_pairs(freqs)
     negatives = jnp.zeros(len(freqs), pairs.dtype).at[pairs.ravel()].set(pairs[::-1].ravel())
     return (coefficients + jnp.conj(coefficients[negatives])) / 2
+
+
+def _get_pairs(freqs: Frequencies) -> Array:
+    """Return the indices of h and of -h in a symmetric set, as two rows."""
+    assert freqs._pairs is not None
+    return freqs._pairs

@@ -1,4 +1,7 @@
-"""The rows of L at any points of a lattice, and their quadratic forms at all points at once."""
+"""The rows of L at any points of a lattice, and their quadratic forms at all points at once.
+
+L is the matrix of least squares, with a row for each point and a column for each frequency.
+"""
 
 import numpy as np
 
@@ -14,27 +17,38 @@ class Rows:
     """
 
     def __init__(self, lattice: Lattice, freqs: Frequencies) -> None:
-        n = self.n = lattice.n
-        self.real, self.width = freqs.symmetric, len(freqs)
-        m = self._residues = host_residues(n, lattice.z, freqs._coordinates, freqs._entries)
+        n = lattice.n
+        m = host_residues(n, lattice.z, freqs._coordinates, freqs._entries)
+        self.n = n
+        self.real = freqs.symmetric
+        self.width = len(freqs)
+        self._residues = m
         self._differences = ((m[:, None] - m) % n).ravel()
         self._sums = ((m[:, None] + m) % n).ravel() if self.real else None
         waves = np.exp(2j * np.pi / n * np.arange(n))
         self._waves = waves.real + waves.imag if self.real else waves
 
     def at(self, k: np.ndarray) -> np.ndarray:
+        """Return the rows at the lattice indices k, of shape (len(k), width)."""
         return self._waves[k[:, None] * self._residues % self.n]
 
-    def forms(self, matrix: np.ndarray) -> np.ndarray:
-        """a M a* for every row a and a Hermitian M: one FFT of its entries, summed by residue."""
+    def quadratic_forms(self, matrix: np.ndarray) -> np.ndarray:
+        """Return a M a* for every row a and a Hermitian M.
+
+        For the complex row k it is
+
+            sum_{p, q} M[p, q] exp(2 pi i k (m_p - m_q) / n),
+
+        so one FFT of the entries of M, summed by residue, gives it for all k.
+        """
         import scipy.fft
 
-        # Cosines have even weights and sines odd ones, so they can share a real sequence.
+        # Cosines have even coefficients and sines odd ones, so one real sequence holds both.
         if self._sums is None:
-            weights = np.bincount(self._differences, (matrix.real + matrix.imag).ravel(), self.n)
+            sequence = np.bincount(self._differences, (matrix.real + matrix.imag).ravel(), self.n)
         else:  # (cos a + sin a) (cos b + sin b) = cos(a - b) + sin(a + b)
             sines = np.bincount(self._sums, matrix.ravel(), self.n)
-            weights = np.bincount(self._differences, matrix.ravel(), self.n)
-            weights += (np.roll(sines[::-1], 1) - sines) / 2
-        spectrum = scipy.fft.fft(weights)
+            sequence = np.bincount(self._differences, matrix.ravel(), self.n)
+            sequence += (np.roll(sines[::-1], 1) - sines) / 2
+        spectrum = scipy.fft.fft(sequence)
         return spectrum.real + spectrum.imag

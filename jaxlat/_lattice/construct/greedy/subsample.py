@@ -5,6 +5,8 @@ factorisation of its covariance. It goes in rounds: score all candidates, draw u
 pivot within it.
 """
 
+import math
+
 import numpy as np
 
 from jaxlat._core.arguments.checks import MAX_POINTS, as_count, require_same_dim, require_type
@@ -12,10 +14,10 @@ from jaxlat._core.arguments.hints import Count
 from jaxlat._core.linalg.dense import MAX_DENSE
 from jaxlat._core.progress import progress_bar
 from jaxlat._core.tracing.modes import to_host
-from jaxlat._lattice.construct.greedy.exchange import exchanged
+from jaxlat._lattice.construct.greedy.exchange import exchange_points
 from jaxlat._lattice.construct.greedy.processes import FourierProcess, KernelProcess, Process
 from jaxlat._lattice.construct.greedy.rows import Rows
-from jaxlat._lattice.construct.greedy.shortlist import first_largest, shortlist_of
+from jaxlat._lattice.construct.greedy.shortlist import draw_shortlist, find_largest
 from jaxlat._lattice.construct.reconstructing import is_reconstructing
 from jaxlat._lattice.designs.frequencies import Frequencies, require_frequencies
 from jaxlat._lattice.designs.lattice import Lattice, Subsample, require_lattice
@@ -23,8 +25,10 @@ from jaxlat._lattice.spaces.korobov import Korobov, require_space
 
 # By experiment, shorter rounds cost time and give no better points.
 _LONGEST_ROUND = 64
-# A round ends before it would take a point with less than this share of the largest variance.
-_LEAST_SHARE = 0.7
+# A round ends before it would take a point with less than this fraction of the largest variance.
+_LEAST_FRACTION = 0.7
+# The points for each frequency that an error message recommends.
+_ADVISED_OVERSAMPLING = 1.25
 
 
 def greedy_subsample(lattice: Lattice, target: Frequencies | Korobov, size: Count) -> Subsample:
@@ -73,13 +77,16 @@ def greedy_subsample(lattice: Lattice, target: Frequencies | Korobov, size: Coun
     lattice_on_host, target = to_host((lattice, target), "greedy_subsample")
     if isinstance(target, Korobov):
         _check_space(target, size)
-        return Subsample(lattice, _chosen(KernelProcess(lattice_on_host, target, size), size))
+        process = KernelProcess(lattice_on_host, target, size)
+        return Subsample(lattice, _choose_points(process, size))
     _check_frequencies(lattice_on_host, target, size)
     rows = Rows(lattice_on_host, target)
-    return Subsample(lattice, exchanged(rows, _chosen(FourierProcess(rows), size)))
+    indices = _choose_points(FourierProcess(rows), size)
+    return Subsample(lattice, exchange_points(rows, indices))
 
 
 def _check_space(space: Korobov, size: int) -> None:
+    """Raise an error unless `size` points can be chosen for this space."""
     require_space(space)
     if size > MAX_DENSE:
         raise ValueError(
@@ -89,6 +96,7 @@ def _check_space(space: Korobov, size: int) -> None:
 
 
 def _check_frequencies(lattice: Lattice, target: Frequencies, size: int) -> None:
+    """Raise an error unless `size` points of the lattice can determine a fit on `target`."""
     require_frequencies(target)
     if len(target) > MAX_DENSE:
         raise ValueError(
@@ -98,7 +106,7 @@ def _check_frequencies(lattice: Lattice, target: Frequencies, size: int) -> None
     if size < len(target):
         raise ValueError(
             f"size = {size} points cannot determine {len(target)} frequencies: raise it to about "
-            f"{-(-5 * len(target) // 4)}, or use fewer frequencies"
+            f"{math.ceil(_ADVISED_OVERSAMPLING * len(target))}, or use fewer frequencies"
         )
     if not is_reconstructing(lattice, target):
         raise ValueError(
@@ -107,15 +115,16 @@ def _check_frequencies(lattice: Lattice, target: Frequencies, size: int) -> None
         )
 
 
-def _chosen(process: Process, size: int) -> np.ndarray:
+def _choose_points(process: Process, size: int) -> np.ndarray:
+    """Return the lattice indices of `size` points, in the order in which they are chosen."""
     taken = np.zeros(len(process.candidates), bool)
     order: list[int] = []
     with progress_bar("choosing points", total=size) as bar:
         while len(order) < size:
             variances = np.where(taken, -np.inf, np.maximum(process.variances(), 0))
-            shortlist = shortlist_of(variances)
+            shortlist = draw_shortlist(variances)
             count = min(_LONGEST_ROUND, size - len(order))
-            chosen, factor = _pivots(process, shortlist, variances[shortlist], count)
+            chosen, factor = _choose_pivots(process, shortlist, variances[shortlist], count)
             process.observe(process.candidates[chosen], factor)
             taken[chosen] = True
             order.extend(chosen)
@@ -123,17 +132,29 @@ def _chosen(process: Process, size: int) -> np.ndarray:
     return process.candidates[order]
 
 
-def _pivots(
+def _choose_pivots(
     process: Process, shortlist: np.ndarray, variances: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """From 1 to `count` places, and the lower Cholesky factor of their covariance with noise."""
+    """Run one round: from 1 to `count` steps of a pivoted Cholesky factorisation on the shortlist.
+
+    With C the covariance, step s takes the point p of largest variance and the column
+
+        c = C[:, p] - sum_{t < s} f_t conj(f_t[p]) + noise e_p,    f_s = c / sqrt(c[p]),
+
+    and lowers the variances by |f_s|^2.
+
+    Returns:
+        The indices of the pivots among the candidates, and the lower Cholesky factor of their
+        covariance with noise.
+    """
     covariance_with = process.covariances(process.candidates[shortlist])
     # Variances only fall, so the largest at the start bounds those outside the shortlist.
-    least = _LEAST_SHARE * variances.max() - process.noise
+    least = _LEAST_FRACTION * variances.max() - process.noise
     columns: np.ndarray = np.zeros((count, len(shortlist)), process.dtype)
     pivots: list[int] = []
     while len(pivots) < count and variances.max() >= least:
-        step, pivot = len(pivots), int(first_largest(variances))
+        step = len(pivots)
+        pivot = int(find_largest(variances))
         column = covariance_with(pivot) - columns[:step, pivot].conj() @ columns[:step]
         column[pivot] = max(column[pivot].real, 0) + process.noise
         columns[step] = column / np.sqrt(column[pivot].real)

@@ -145,7 +145,7 @@ def tail_sum(space: Korobov, freqs: Frequencies) -> float:
     with host_precision():
         total = float(kernel_diagonal(space))
     inside = math.fsum(_host_inverse_decay(space, freqs))
-    # Each coordinate rounds once, and the factor that they have in common a few times.
+    # The rounding error of K(0, 0) grows with the number of its factors.
     rounding = (4 + space.dim) * epsilon(np.float64) * total
     return max(total - inside, 0) + rounding
 

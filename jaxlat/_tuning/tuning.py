@@ -118,7 +118,7 @@ def tune_weights(
     descent = _start(space, problem.values, stepper, steps)
     if is_concrete(descent, problem):
         return _tune_with_progress(problem, descent, stepper, steps)
-    _, tuning = _advance(problem, descent, None, stepper, steps)
+    _, tuning = _tune(problem, descent, None, stepper, steps)
     return tuning
 
 
@@ -139,7 +139,7 @@ def _pose_on_basis(space: Korobov, design: PyTree, values: PyTree, basis: Basis)
     basis_design = _BasisDesign(reference, basis.weighted(space))
     if is_concrete(samples.values):
         report_missing(samples, _LEAST_SAMPLES, together=True)
-    return _Problem(space, basis_design, samples.values, _estimate_loss)
+    return _Problem(space, basis_design, cast(Array, samples.values), _estimate_loss)
 
 
 def _estimate_loss(space: Korobov, design: PyTree, values: Array) -> Array:
@@ -158,7 +158,7 @@ def _tune_with_progress(
             count = min(count, steps - done)
             began = time.perf_counter()
             wanted = to_device(np.int32(count))
-            descent, tuning = _advance(problem, descent, wanted, optimizer, _MOST_STEPS)
+            descent, tuning = _tune(problem, descent, wanted, optimizer, _MOST_STEPS)
             if is_concrete(tuning):  # or else the loss holds a traced value
                 history = jax.device_get(tuning.history)
                 _require_finite_start(problem, history[0])
@@ -212,7 +212,7 @@ def _scale_weights(space: Korobov, exponents: Korobov) -> Korobov:
 
 
 @compiled("optimizer", "steps")
-def _advance(
+def _tune(
     problem: _Problem, descent: Descent, wanted: Array | None, optimizer: Optimizer, steps: int
 ) -> tuple[Descent, Tuning]:
     """Take `steps` more steps, or `wanted` if that is fewer. Also return the result so far."""

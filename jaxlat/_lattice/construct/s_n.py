@@ -47,6 +47,14 @@ from jaxlat._lattice.spaces.weights import Weights, weights_are_valid
 _ACCURACY_EXPONENT = 0.4
 # Double words resolve a value that is this many times their error. Any other is rounded up.
 _RESOLVED = 1000
+# A double-word operation may err by this many times eps^2.
+_DOUBLE_WORD_ROUNDING = 4
+
+# The elements of state in a tile. NumPy has an overhead for each call, and double words have many
+# intermediate arrays, which must fit in cache too.
+_HOST_TILE = 2 * loops.TILE
+_DOUBLE_TILE = loops.TILE // 8
+_TABLE_TILE = loops.TILE // 4  # values of omega in double words
 _LEAST_TILE = 16  # points, which fill a vector register
 
 # A step of a recursion of `Weights`: the new state from the weights, state, gamma_j and factor.
@@ -122,11 +130,11 @@ def _rounding_units(weights: Weights) -> float:
 
 def _subtract_second_term(alpha: float, weights: Weights, first_term: Array) -> tuple[Array, Array]:
     """Return S_n from its first term, and a bound on its error."""
-    state = backend.fold(
-        lambda state, gamma_j: weights._square_add(state, gamma_j, peak(2 * alpha)),
-        weights._square_start(),
-        weights.gamma,
-    )
+
+    def add_coordinate(state: Array, gamma_j: PyTree) -> Array:
+        return weights._square_add(state, gamma_j, peak(2 * alpha))
+
+    state = backend.fold(add_coordinate, weights._square_start(), weights.gamma)
     xp = backend.namespace(first_term, state)
     error = _rounding_units(weights) * epsilon(first_term.dtype) * first_term
     return xp.where(xp.isfinite(first_term), first_term - state.sum(), xp.inf), error
@@ -153,7 +161,7 @@ def _evaluate_single_on_host(
     def kernel_on_tile(k: np.ndarray) -> Array:
         return weights._subset_sum(lambda z_j: table[k * z_j % n], lattice.z, k.shape)
 
-    tile_count = 1 + n * weights._orders // (4 * loops.TILE)
+    tile_count = 1 + n * weights._orders // (2 * _HOST_TILE)
     tiles = np.array_split(np.arange(n // 2 + 1), tile_count)
     with np.errstate(over="ignore", invalid="ignore"):
         half = np.concatenate([kernel_on_tile(k) for k in tiles])
@@ -216,7 +224,7 @@ def _first_term_double(
     n = lattice.n
     dtype = weights.gamma.dtype
     half = jnp.arange(n // 2 + 1, dtype=np.int32)
-    table = loops.map_tiles(lambda k: double_omega(alpha, k, n, dtype), half, loops.TILE // 4)
+    table = loops.map_tiles(lambda k: double_omega(alpha, k, n, dtype), half, _TABLE_TILE)
 
     def sum_squares(state: Array, multiplicities: Array) -> Array:
         column = state.sum(axis=0)
@@ -238,7 +246,7 @@ def _first_term_double(
         value, state_bar = dw.lifted(jax.value_and_grad(sum_squares))(state, counts)
         return value, pull_back(state_bar)
 
-    size = max(_LEAST_TILE, loops.TILE // (8 * weights._orders))
+    size = max(_LEAST_TILE, _DOUBLE_TILE // weights._orders)
     sums = lax.map(sum_tile, loops.as_tiles((half, fft.multiplicities(n, dtype)), size))
     one_over_n = dw.constant(Fraction(1, n), dtype)
 
@@ -269,7 +277,8 @@ def _evaluate_double(
     subtract = dw.lifted(lambda a, b: jax.tree.map(jnp.subtract, a, b))
     value, gradient = dw.narrow(subtract(first, second))
     first_term, _ = first
-    error = 4 * _rounding_units(weights) * epsilon(weights.gamma.dtype) ** 2 * dw.narrow(first_term)
+    precision = _DOUBLE_WORD_ROUNDING * epsilon(weights.gamma.dtype) ** 2
+    error = _rounding_units(weights) * precision * dw.narrow(first_term)
     value = jnp.where(value > _RESOLVED * error, value, jnp.maximum(value, 0) + error)
     return _Evaluation(value, gradient)
 

@@ -45,7 +45,6 @@ _SYMMETRIC_TIES = 4
 _TIE_BREAK_ORDER = 6
 # Criteria count as equal within so many standard deviations of their rounding error.
 _ROUNDING_DEVIATIONS = 8
-_LEAST_TILE = 16  # residues, which fill a vector register
 
 
 def cbc(space: Korobov, n: Count, *, progress: Callable[[int], object] | None = None) -> Lattice:
@@ -168,7 +167,7 @@ class _Criterion:
         ]
         self.correlations = [Correlation(table) for table in self.tables]
 
-        width = min(len(residues), max(_LEAST_TILE, loops.TILE // (2 * orders)))
+        width = min(len(residues), max(loops.VECTOR_WIDTH, loops.TILE // (2 * orders)))
         tiles = math.ceil(len(residues) / width)
         self.factors = np.zeros((tiles, width))
         self.added = 0

@@ -55,7 +55,6 @@ _DOUBLE_WORD_ROUNDING = 4
 _HOST_TILE = 2 * loops.TILE
 _DOUBLE_TILE = loops.TILE // 8
 _TABLE_TILE = loops.TILE // 4  # values of omega in double words
-_LEAST_TILE = 16  # points, which fill a vector register
 
 # A step of a recursion of `Weights`: the new state from the weights, state, gamma_j and factor.
 Step = Callable[..., Array]
@@ -246,7 +245,7 @@ def _first_term_double(
         value, state_bar = dw.lifted(jax.value_and_grad(sum_squares))(state, counts)
         return value, pull_back(state_bar)
 
-    size = max(_LEAST_TILE, _DOUBLE_TILE // weights._orders)
+    size = max(loops.VECTOR_WIDTH, _DOUBLE_TILE // weights._orders)
     sums = lax.map(sum_tile, loops.as_tiles((half, fft.multiplicities(n, dtype)), size))
     one_over_n = dw.constant(Fraction(1, n), dtype)
 

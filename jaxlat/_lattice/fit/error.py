@@ -52,7 +52,6 @@ Model = FourierModel | KernelModel
 # The user's f, which takes a NumPy or a JAX array: `_is_traceable` finds out which.
 Target = Callable[[Any], object]
 
-_LEAST_TILE = 16  # points, which fill a vector register
 _TILES_A_HOST_CALL = 16  # a call on the host has an overhead, so it gets more points
 _SHOWN_COORDINATES = 10  # of a point in an error message
 
@@ -178,7 +177,7 @@ def _require_shape(shape: tuple[int, ...], count: int, model: Model) -> None:
 def _tile_size(model: Model) -> int:
     """Return how many points, or their values, fit in cache."""
     width = max(model.lattice.dim, math.prod(model.coefficients.shape[1:]))
-    return max(_LEAST_TILE, 4 * loops.TILE // width)
+    return max(loops.VECTOR_WIDTH, 4 * loops.TILE // width)
 
 
 def _root_mean_square(x: Array) -> Array:

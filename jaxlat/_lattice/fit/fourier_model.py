@@ -24,8 +24,6 @@ from jaxlat._lattice.designs.frequencies import Frequencies
 from jaxlat._lattice.designs.lattice import Lattice
 from jaxlat._lattice.operators.lfft import design_values, real_basis
 
-_LEAST_TILE = 16  # points, which fill a vector register
-
 
 class FourierModel(Pytree):
     """g(x) = sum_h coefficients[h] exp(2 pi i <h, x>), as the two Fourier fits return it.
@@ -111,7 +109,7 @@ def _sum_series(freqs: Frequencies, x: Array, coefficients: Array, real: bool) -
 
     # Each tile reads all coefficients, so with many columns it has as many points, if they fit.
     cached_points = 4 * loops.TILE // len(leading)
-    tile_size = max(_LEAST_TILE, cached_points, min(columns, loops.CHUNK // len(leading)))
+    tile_size = max(loops.VECTOR_WIDTH, cached_points, min(columns, loops.CHUNK // len(leading)))
 
     def evaluate_chunk(points: Array) -> Array:
         return from_columns(loops.map_tiles(evaluate_tile, points, tile_size), like)

@@ -6,9 +6,8 @@ keywords go to matplotlib.
 
 from __future__ import annotations
 
-import reprlib
 from collections.abc import Hashable, Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -22,10 +21,10 @@ from jaxlat._lattice.designs.frequencies import Frequencies, require_frequencies
 from jaxlat._lattice.designs.lattice import Design, Subsample, require_design
 from jaxlat._lattice.spaces.korobov import Korobov
 from jaxlat._lattice.spaces.weights import Weights
-from jaxlat._surrogate.basis.terms import coordinate_of, signed_degree_of
+from jaxlat._surrogate.basis.basis import OUTPUT_WARP_ROWS, basis_record
 from jaxlat._surrogate.model.effects import main_effects, quantile_grid
-from jaxlat._surrogate.model.outputs import output_name, unpacked
-from jaxlat._surrogate.model.surrogate import Surrogate
+from jaxlat._surrogate.model.selection import name_output, name_term, select_inputs, select_outputs
+from jaxlat._surrogate.model.surrogate import Surrogate, surrogate_record, variance_parts
 from jaxlat._tuning.tuning import Tuning
 
 if TYPE_CHECKING:
@@ -46,12 +45,21 @@ __all__ = [
 Output = Hashable | slice | Integer[ArrayLike, "..."] | Convertible
 Coordinates = Sequence[Count] | Integer[jax.Array | np.ndarray, "2"]
 
-_MAX_BACKGROUND = 20_000
+_MAX_BACKGROUND = 20_000  # the points of the largest lattice that is drawn behind a subsample
+# The markers of a design share this area, in square points, and each stays within these bounds.
+_TOTAL_MARKER_AREA = 6000
+_LEAST_MARKER_AREA = 0.5
+_MOST_MARKER_AREA = 16
+_UNIT_LIMITS = (-0.02, 1.02)  # with room for markers on the boundary
+_BAR_HEIGHT = 0.4  # each input has a row of height 1, with two bars
 _MAX_NAMED_OUTPUTS = 12
-_SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
+_CLOSEST_TICKS = 2.5  # names of outputs may be this many times closer than their even spacing
+_CURVE_POINTS = 201
+_GRID_ALPHA = 0.3
 
 
-def _axes(ax: Axes | None) -> Any:
+def _get_axes(ax: Axes | None) -> Any:
+    """Return the caller's axes, or those of a new figure."""
     if ax is not None:
         return ax
     try:
@@ -60,17 +68,21 @@ def _axes(ax: Axes | None) -> Any:
         raise ModuleNotFoundError(
             "jaxlat.plot needs matplotlib: pip install matplotlib", name="matplotlib"
         ) from error
-    return plt.subplots(layout="constrained")[1]
+    _, new_axes = plt.subplots(layout="constrained")
+    return new_axes
 
 
-def _projected(rows: ArrayLike, coordinates: Coordinates) -> list[np.ndarray]:
+def _project(rows: ArrayLike, coordinates: Coordinates) -> list[np.ndarray]:
+    """Return the columns to draw. In one dimension they are the only one, and zeros."""
     rows = np.asarray(rows)
-    if rows.shape[1] == 1:
-        return [rows[:, 0], np.zeros(len(rows))]
-    return [rows[:, as_count(j, "coordinates", 0, rows.shape[1] - 1)] for j in coordinates]
+    count, dim = rows.shape
+    if dim == 1:
+        return [rows[:, 0], np.zeros(count)]
+    return [rows[:, as_count(j, "coordinates", 0, dim - 1)] for j in coordinates]
 
 
-def _finish(ax: Axes, style: dict[str, object], **labels: str) -> Axes:
+def _label_axes(ax: Axes, style: dict[str, object], **labels: str) -> Axes:
+    """Set the labels of the axes, and add a legend if the caller's style has a label."""
     ax.set(**labels)
     if "label" in style:
         ax.legend()
@@ -99,12 +111,15 @@ def design(
     'x[0]'
     """
     require_design(design)
-    ax, points = _axes(ax), _projected(design.points(), coordinates)
+    ax = _get_axes(ax)
+    points = _project(design.points(), coordinates)
     if isinstance(design, Subsample) and design.lattice.n <= _MAX_BACKGROUND:
-        ax.scatter(*_projected(design.lattice.points(), coordinates), s=2, c="0.75", linewidths=0)
-    ax.scatter(*points, **{"s": np.clip(6000 / design.size, 0.5, 16), "linewidths": 0} | style)
-    ax.set(xlim=(-0.02, 1.02), ylim=(-0.02, 1.02), aspect="equal")
-    return _finish(ax, style, xlabel=f"x[{coordinates[0]}]", ylabel=f"x[{coordinates[1]}]")
+        background = _project(design.lattice.points(), coordinates)
+        ax.scatter(*background, s=2, c="0.75", linewidths=0)
+    area = np.clip(_TOTAL_MARKER_AREA / design.size, _LEAST_MARKER_AREA, _MOST_MARKER_AREA)
+    ax.scatter(*points, **{"s": area, "linewidths": 0} | style)
+    ax.set(xlim=_UNIT_LIMITS, ylim=_UNIT_LIMITS, aspect="equal")
+    return _label_axes(ax, style, xlabel=f"x[{coordinates[0]}]", ylabel=f"x[{coordinates[1]}]")
 
 
 def frequencies(
@@ -129,10 +144,11 @@ def frequencies(
     'h[1]'
     """
     require_frequencies(freqs, allow_empty=True)
-    ax = _axes(ax)
-    ax.scatter(*_projected(freqs.to_array(), coordinates), **{"s": 10, "marker": "s"} | style)
+    ax = _get_axes(ax)
+    points = _project(freqs.to_array(), coordinates)
+    ax.scatter(*points, **{"s": 10, "marker": "s"} | style)
     ax.locator_params(integer=True)
-    return _finish(ax, style, xlabel=f"h[{coordinates[0]}]", ylabel=f"h[{coordinates[1]}]")
+    return _label_axes(ax, style, xlabel=f"h[{coordinates[0]}]", ylabel=f"h[{coordinates[1]}]")
 
 
 def convergence(
@@ -156,10 +172,10 @@ def convergence(
     >>> jl.plot.convergence([100, 1000], [1e-2, 1e-4], label="kernel").get_yscale()
     'log'
     """
-    ax = _axes(ax)
+    ax = _get_axes(ax)
     ax.loglog(np.asarray(samples), np.asarray(errors), **{"marker": "o"} | style)
-    ax.grid(alpha=0.3)
-    return _finish(ax, style, xlabel="samples", ylabel="L2 error")
+    ax.grid(alpha=_GRID_ALPHA)
+    return _label_axes(ax, style, xlabel="samples", ylabel="L2 error")
 
 
 def weights(space: Korobov | Weights, *, ax: Axes | None = None, **style: object) -> Axes:
@@ -178,10 +194,10 @@ def weights(space: Korobov | Weights, *, ax: Axes | None = None, **style: object
     """
     family = space.weights if isinstance(space, Korobov) else space
     require_type(family, Weights, "space", "a Korobov space or its weights")
-    ax = _axes(ax)
+    ax = _get_axes(ax)
     ax.semilogy(np.asarray(family.gamma), **{"marker": "o", "linestyle": ""} | style)
     ax.locator_params(axis="x", integer=True)
-    return _finish(ax, style, xlabel="coordinate", ylabel="weight")
+    return _label_axes(ax, style, xlabel="coordinate", ylabel="weight")
 
 
 def history(
@@ -203,49 +219,40 @@ def history(
     >>> jl.plot.history([0.0, -2.0, -2.5]).get_xlabel()
     'step'
     """
-    ax = _axes(ax)
-    ax.plot(np.asarray(losses.history if isinstance(losses, Tuning) else losses), **style)
-    return _finish(ax, style, xlabel="step", ylabel="loss")
+    ax = _get_axes(ax)
+    curve = losses.history if isinstance(losses, Tuning) else losses
+    ax.plot(np.asarray(curve), **style)
+    return _label_axes(ax, style, xlabel="step", ylabel="loss")
 
 
-def _chosen(s: Surrogate, output: Any) -> np.ndarray:
-    """The places of the chosen outputs among all, when those are flattened."""
-    require_type(s, Surrogate, "s", "a Surrogate")
-    if s._residual.ndim:
-        raise ValueError(
-            "s is a stack of surrogates: pick one with jax.tree.map(lambda a: a[i], s)"
-        )
-    part = unpacked(s._outputs, np.arange(s._error.size).reshape(s._error.shape))
-    keys = output if isinstance(output, tuple) else () if output is None else (output,)
-    try:
-        while keys and not isinstance(part, np.ndarray | np.generic):
-            named = isinstance(keys[0], str) and not isinstance(part, dict)
-            part, keys = getattr(part, keys[0]) if named else part[keys[0]], keys[1:]
-        return np.concatenate([np.ravel(x) for x in jax.tree.leaves(part[keys] if keys else part)])
-    except (LookupError, AttributeError, TypeError, ValueError) as error:
-        shapes = jax.tree.map(np.shape, s.error_estimate)
-        raise ValueError(
-            f"s has no output {output!r}: its outputs have the shapes {shapes}"
-        ) from error
-
-
-def _on_host(array: jax.Array) -> np.ndarray:
+def _to_numpy(array: jax.Array) -> np.ndarray:
     return np.asarray(to_host(array, "jaxlat.plot"))
 
 
-def _name(s: Surrogate, place: int) -> str:
-    return output_name(s._outputs, s._error.shape, place)
+class _DrawnOutput(NamedTuple):
+    """One output: its index among the flattened outputs, its coefficients, and a title for it."""
+
+    column: int
+    coefficients: np.ndarray
+    title: str
 
 
-def _one_output(s: Surrogate, output: Output) -> tuple[int, np.ndarray, str]:
-    """The place and the coefficients of the first of the chosen outputs, and a title."""
-    places = _chosen(s, output)
-    title = _name(s, places[0]) if s._error.size > 1 or s._outputs else ""
-    title += f", the first of {len(places)}" if len(places) > 1 else ""
-    return places[0], _on_host(s.coefficients).reshape(s.size, -1)[:, places[0]], title
+def _pick_first_output(s: Surrogate, output: Output) -> _DrawnOutput:
+    """Return the first of the outputs that `output` picks."""
+    columns = select_outputs(s, output)
+    column = columns[0]
+    record = surrogate_record(s)
+    title = ""
+    if record.error.size > 1 or record.outputs is not None:
+        title = name_output(s, column)
+    if len(columns) > 1:
+        title += f", the first of {len(columns)}"
+    coefficients = _to_numpy(s.coefficients).reshape(s.size, -1)[:, column]
+    return _DrawnOutput(column, coefficients, title)
 
 
-def _largest(sizes: np.ndarray, top: Count) -> np.ndarray:
+def _find_largest(sizes: np.ndarray, top: Count) -> np.ndarray:
+    """Return the indices of the `top` largest sizes, largest first."""
     return np.argsort(-sizes, kind="stable")[: as_count(top, "top")]
 
 
@@ -273,46 +280,62 @@ def sobol(
     >>> [label.get_text() for label in jl.plot.sobol(s).get_yticklabels()]
     ['b', 'a']
     """
-    places, dim = _chosen(s, output), s.domain.dim
-    spread = s._spread()
-    first, total = (_on_host(x).reshape(dim, -1)[:, places] for x in (spread.first, spread.total))
-    shown = _largest(total.max(axis=1), top)
-    ax, rows = _axes(ax), np.arange(len(shown))
-    if len(places) == 1:
-        ax.barh(rows - 0.2, first[shown, 0], **{"height": 0.4} | style | {"label": "first order"})
-        bars = ax.barh(
-            rows + 0.2,
-            total[shown, 0],
-            **{"height": 0.4, "alpha": 0.55} | style | {"label": "total"},
-        )
-        ax.bar_label(bars, fmt="%.2g", padding=3, fontsize="small")  # small ones have no length
-        ax.margins(x=0.1)
-        ax.set(xlabel="share of the variance", title=_one_output(s, output)[2])
-        ax.set(xlim=(0, None), ylim=(len(shown) - 0.4, -0.6))
-        ax.legend(loc="lower right")
+    columns = select_outputs(s, output)
+    dim = s.domain.dim
+    parts = variance_parts(s)
+    first = _to_numpy(parts.first).reshape(dim, -1)[:, columns]
+    total = _to_numpy(parts.total).reshape(dim, -1)[:, columns]
+    shown = _find_largest(total.max(axis=1), top)
+    ax = _get_axes(ax)
+    if len(columns) == 1:
+        _draw_index_bars(ax, first[shown, 0], total[shown, 0], style)
+        ax.set(title=_pick_first_output(s, output).title)
     else:
-        defaults = {"aspect": "auto", "vmin": 0, "vmax": 1, "interpolation": "nearest"}
-        ax.figure.colorbar(ax.imshow(total[shown], **defaults | style), ax=ax, label="total index")
-        ticks = _output_ticks(s, places)
-        names = [_name(s, place).removeprefix("output ") for place in places[ticks]]
-        ax.set_xticks(ticks, names, rotation=45, ha="right", rotation_mode="anchor")
-        ax.set(xlabel="output")
-    ax.set_yticks(rows, [s.domain._labels[j] for j in shown])
+        _draw_index_map(ax, s, columns, total[shown], style)
+    ax.set_yticks(np.arange(len(shown)), [s.domain._labels[j] for j in shown])
     ax.set(ylabel="input" if len(shown) == dim else f"the leading {len(shown)} of {dim} inputs")
     return ax
 
 
-def _output_ticks(s: Surrogate, places: np.ndarray) -> np.ndarray:
-    """Evenly spaced columns to name. The start of a leaf goes before them, if there is room."""
-    step = -(-len(places) // _MAX_NAMED_OUTPUTS)
-    sizes = [] if s._outputs is None else [np.prod(shape) for shape in s._outputs.shapes]
+def _draw_index_bars(ax: Axes, first: np.ndarray, total: np.ndarray, style: dict[str, Any]) -> None:
+    """Draw two bars for each input, from the top down: its first-order and its total index."""
+    rows = np.arange(len(first))
+    first_style: dict[str, Any] = {"height": _BAR_HEIGHT} | style | {"label": "first order"}
+    total_style: dict[str, Any] = (
+        {"height": _BAR_HEIGHT, "alpha": 0.55} | style | {"label": "total"}
+    )
+    ax.barh(rows - _BAR_HEIGHT / 2, first, **first_style)
+    bars = ax.barh(rows + _BAR_HEIGHT / 2, total, **total_style)
+    ax.bar_label(bars, fmt="%.2g", padding=3, fontsize="small")  # small ones have no length
+    ax.margins(x=0.1)
+    ax.set(xlabel="share of the variance", xlim=(0, None), ylim=(len(rows) - 0.4, -0.6))
+    ax.legend(loc="lower right")
+
+
+def _draw_index_map(
+    ax: Axes, s: Surrogate, columns: np.ndarray, total: np.ndarray, style: dict[str, Any]
+) -> None:
+    """Draw total indices (inputs, outputs) as an image, and name some of the outputs `columns`."""
+    defaults: dict[str, Any] = {"aspect": "auto", "vmin": 0, "vmax": 1, "interpolation": "nearest"}
+    image = ax.imshow(total, **defaults | style)
+    ax.figure.colorbar(image, ax=ax, label="total index")
+    ticks = _choose_output_ticks(s, columns)
+    names = [name_output(s, column).removeprefix("output ") for column in columns[ticks]]
+    ax.set_xticks(ticks, names, rotation=45, ha="right", rotation_mode="anchor")
+    ax.set(xlabel="output")
+
+
+def _choose_output_ticks(s: Surrogate, columns: np.ndarray) -> np.ndarray:
+    """Choose which of the drawn outputs to name: each leaf's first, and then evenly spaced ones."""
+    outputs = surrogate_record(s).outputs
+    leaf_sizes = [] if outputs is None else [np.prod(shape) for shape in outputs.shapes]
+    leaf_starts = np.flatnonzero(np.isin(columns, np.cumsum([0, *leaf_sizes])))
+    step = -(-len(columns) // _MAX_NAMED_OUTPUTS)
+    candidates = leaf_starts.tolist() + list(range(0, len(columns), step))
     ticks: list[int] = []
-    for column in [
-        *np.flatnonzero(np.isin(places, np.cumsum([0, *sizes]))),
-        *range(0, len(places), step),
-    ]:
-        if all(abs(column - other) > step / 2.5 for other in ticks):
-            ticks.append(column)
+    for candidate in candidates:
+        if all(abs(candidate - tick) > step / _CLOSEST_TICKS for tick in ticks):
+            ticks.append(candidate)
     return np.sort(ticks)
 
 
@@ -347,37 +370,31 @@ def effects(
     >>> jl.plot.effects(s, inputs="b").get_xlabel()
     'b'
     """
-    _, coefficients, title = _one_output(s, output)
-    domain, names = to_host(s.domain, "plot.effects"), s.domain._labels
-    levels, x = quantile_grid(domain, 201)
-    curves = main_effects(s.basis, coefficients.real, x)
-    shown = _largest(curves.var(axis=0), top) if inputs is None else _coordinates(inputs, names)
-    ax = _axes(ax)
-    ax.grid(alpha=0.3)
-    ax.set(title=title, ylabel=f"main effect{' (real part)' if coefficients.imag.any() else ''}")
+    drawn = _pick_first_output(s, output)
+    domain = to_host(s.domain, "plot.effects")
+    names = s.domain._labels
+    probabilities, x = quantile_grid(domain, _CURVE_POINTS)
+    curves = main_effects(s.basis, drawn.coefficients.real, x)
+    if inputs is None:
+        shown = _find_largest(curves.var(axis=0), top)
+    else:
+        shown = select_inputs(inputs, names)
+
+    ax = _get_axes(ax)
+    ax.grid(alpha=_GRID_ALPHA)
+    ylabel = "main effect (real part)" if drawn.coefficients.imag.any() else "main effect"
+    ax.set(title=drawn.title, ylabel=ylabel)
     if len(shown) == 1:
-        ax.plot(x[:, shown[0]], curves[:, shown[0]], **style)
-        return _finish(ax, style, xlabel=names[shown[0]])
+        j = shown[0]
+        ax.plot(x[:, j], curves[:, j], **style)
+        return _label_axes(ax, style, xlabel=names[j])
     for j in shown:
         label = f"{names[j]}: {x[0, j]:.4g} to {x[-1, j]:.4g}"
-        ax.plot(levels[:, j], curves[:, j], **style | {"label": label})
+        ax.plot(probabilities[:, j], curves[:, j], **style | {"label": label})
     heading = None if len(shown) == domain.dim else f"{len(shown)} of {domain.dim} inputs"
     ax.legend(title=heading, fontsize="small")
     ax.set(xlabel="quantile of the input")
     return ax
-
-
-def _coordinates(inputs: Any, names: tuple[str, ...]) -> np.ndarray:
-    def coordinate(item: Any) -> int:
-        if not isinstance(item, str):
-            return as_count(item, "inputs", 0, len(names) - 1)
-        if item not in names:
-            raise ValueError(f"s has no input {item!r}: its inputs are {reprlib.repr(names)}")
-        return names.index(item)
-
-    items = list(inputs) if np.iterable(inputs) and not isinstance(inputs, str) else [inputs]
-    as_count(len(items), "the number of inputs")
-    return np.array([coordinate(item) for item in items])
 
 
 def spectrum(
@@ -387,7 +404,7 @@ def spectrum(
 
     The prior is scaled to the coefficients' sum of squares, and the constant term is left out. A
     line marks `error_estimate`. Points far above the prior are terms that it did not expect. If
-    the values were fitted on a scale, the prior is for that scale, and the legend says so.
+    the fit has an output warp, the prior is for the warped values, and the legend says so.
 
     Args:
         s: A `Surrogate`.
@@ -404,45 +421,39 @@ def spectrum(
     >>> jl.plot.spectrum(s).get_legend().get_texts()[3].get_text()
     'b'
     """
-    place, coefficients, title = _one_output(s, output)
-    variances = _on_host(s.basis.variances).reshape(s.size, -1)
-    own = place if variances.shape[1] > 1 else 0
-    variances = variances[:, own]
-    order = 1 + np.argsort(-variances[1:], kind="stable")
-    order = order[coefficients[order] != 0]  # other outputs may have terms that this one has not
-    sizes, prior, ranks = (
-        np.abs(coefficients[order]),
-        np.sqrt(variances[order]),
-        1 + np.arange(len(order)),
-    )
+    drawn = _pick_first_output(s, output)
+    variances, is_warped = _read_prior(s, drawn.column)
+    terms = 1 + np.argsort(-variances[1:], kind="stable")
+    terms = terms[drawn.coefficients[terms] != 0]  # other outputs may have terms that this has not
+    positions = 1 + np.arange(len(terms))
+    sizes = np.abs(drawn.coefficients[terms])
+    prior = np.sqrt(variances[terms])
     if prior.any():
         prior *= np.hypot.reduce(sizes) / np.hypot.reduce(prior)
-    ax = _axes(ax)
+
+    ax = _get_axes(ax)
     ax.set(xscale="log", yscale="log")
     defaults = {"marker": ".", "linestyle": "", "color": "0.6", "label": "coefficients"}
-    scaled = (
-        s.basis._output_warp is not None
-        and _on_host(s.basis._output_warp).reshape(4, -1)[:, own].any()
-    )
-    drawn = ax.plot(ranks, sizes, **defaults | style)
-    drawn += ax.plot(ranks, prior, "k", label="prior, on the fitted scale" if scaled else "prior")
-    error = _on_host(s._error).flat[place]
-    drawn.append(ax.axhline(error or np.nan, color="k", linestyle=":", label="error estimate"))
-    for i in _largest(sizes, top):
-        drawn += ax.plot(ranks[i], sizes[i], "o", label=_term_name(s, order[i]))
-    ax.legend(handles=drawn, fontsize="small", loc="lower left")
-    ax.set(title=title, xlabel="term, by its prior variance", ylabel="size")
+    lines = ax.plot(positions, sizes, **defaults | style)
+    prior_label = "prior, on the fitted scale" if is_warped else "prior"
+    lines += ax.plot(positions, prior, "k", label=prior_label)
+    error = _to_numpy(surrogate_record(s).error).flat[drawn.column]
+    height = np.nan if error == 0 else error  # a logarithmic axis has no zero
+    lines.append(ax.axhline(height, color="k", linestyle=":", label="error estimate"))
+    for i in _find_largest(sizes, top):
+        lines += ax.plot(positions[i], sizes[i], "o", label=name_term(s, terms[i]))
+    ax.legend(handles=lines, fontsize="small", loc="lower left")
+    ax.set(title=drawn.title, xlabel="term, by its prior variance", ylabel="size")
     return ax
 
 
-def _term_name(s: Surrogate, row: int) -> str:
-    """Such as ``load² · sin(3 angle)``, where a power stands for a polynomial of that degree."""
-    factors, words = s.basis._terms.value[row], []
-    factors = factors[factors != 0][::-1]
-    for j, degree in zip(coordinate_of(factors), signed_degree_of(factors), strict=True):
-        name, level = s.domain._labels[j], abs(int(degree))
-        if s.domain.periodic[j]:
-            words.append(f"{'sin' if degree < 0 else 'cos'}({f'{level} ' * (level > 1)}{name})")
-        else:
-            words.append(name + str(level).translate(_SUPERSCRIPTS) * (level > 1))
-    return " · ".join(words)
+def _read_prior(s: Surrogate, column: int) -> tuple[np.ndarray, bool]:
+    """Return the prior variances of one of the flattened outputs, and whether it is warped."""
+    record = basis_record(s.basis)
+    variances = _to_numpy(record.variances).reshape(s.size, -1)
+    if variances.shape[1] == 1:  # all outputs share one prior
+        column = 0
+    if record.output_warp is None:
+        return variances[:, column], False
+    output_warp = _to_numpy(record.output_warp).reshape(OUTPUT_WARP_ROWS, -1)
+    return variances[:, column], bool(output_warp[:, column].any())

@@ -8,7 +8,7 @@ version.
 
 import collections
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -24,14 +24,19 @@ from jaxlat._lattice.fit.fourier_model import FourierModel
 from jaxlat._lattice.fit.kernel import KernelModel
 from jaxlat._lattice.spaces.korobov import Korobov
 from jaxlat._lattice.spaces.weights import PODWeights, ProductWeights, SPODWeights, Weights
-from jaxlat._surrogate.basis.basis import Basis, Terms
+from jaxlat._surrogate.basis.basis import Basis, BasisRecord, Terms, basis_record, make_basis
 from jaxlat._surrogate.basis.terms import coordinate_of, factor, signed_degree_of
 from jaxlat._surrogate.domain.domains import Box, Domain, Inputs, Torus
 from jaxlat._surrogate.domain.laws import Law
 from jaxlat._surrogate.model.outputs import Outputs
 from jaxlat._surrogate.model.statistics import SobolIndices
-from jaxlat._surrogate.model.surrogate import Surrogate
-from jaxlat._surrogate.plans.plan import Plan, assembled
+from jaxlat._surrogate.model.surrogate import (
+    Surrogate,
+    SurrogateRecord,
+    make_surrogate,
+    surrogate_record,
+)
+from jaxlat._surrogate.plans.plan import Plan, assemble_plan, plan_record
 
 Fields = dict[str, Any]
 Storable = (
@@ -52,26 +57,33 @@ Storable = (
 
 
 class _Kind(NamedTuple):
-    """`write` gives an object's stored fields, and `read` makes it from those."""
+    """How the objects of one class are stored.
+
+    Attributes:
+        type: The class.
+        write: It returns an object's stored fields.
+        read: It builds the object from those fields.
+        on_host: Whether its arrays, and those of the objects within it, stay in NumPy when read.
+    """
 
     type: type
     write: Callable[[Any], Fields]
     read: Callable[[Fields], Any]
-    on_host: bool = False  # whether its arrays, and those within it, stay in NumPy
+    on_host: bool = False
 
 
-def _attributes(kind: Any, on_host: bool = False, **stored: str) -> _Kind:
-    """For a class whose stored fields are attributes, given as stored_name="attribute"."""
+def _attributes(cls: Any, *, on_host: bool = False, **stored: str) -> _Kind:
+    """Describe a class whose stored fields are its attributes, as stored_name="attribute"."""
 
     def write(obj: Any) -> Fields:
         return {name: getattr(obj, attribute) for name, attribute in stored.items()}
 
     def read(fields: Fields) -> Any:
-        return getattr(kind, "_unchecked", kind)(
-            **{attribute: fields[name] for name, attribute in stored.items()}
-        )
+        attributes = {attribute: fields[name] for name, attribute in stored.items()}
+        build = getattr(cls, "_unchecked", cls)  # a named tuple has only its constructor
+        return build(**attributes)
 
-    return _Kind(kind, write, read, on_host)
+    return _Kind(cls, write, read, on_host)
 
 
 def _write_inputs(inputs: Inputs) -> Fields:
@@ -84,26 +96,26 @@ def _write_inputs(inputs: Inputs) -> Fields:
 
 
 def _read_inputs(fields: Fields) -> Inputs:
-    return Inputs._unchecked(
-        names=fields["names"], _marginals=Frozen((fields["lower"], fields["upper"], fields["laws"]))
-    )
+    marginals = Frozen((fields["lower"], fields["upper"], fields["laws"]))
+    return Inputs._unchecked(names=fields["names"], _marginals=marginals)
 
 
 def _write_plan(plan: Plan) -> Fields:
+    record = plan_record(plan)
     return {
-        "domain": plan.domain,
-        "points": plan._points,
-        "lattices": plan._lattices,
-        "indices": plan._indices,
+        "domain": record.domain,
+        "points": record.points,
+        "lattices": record.lattices,
+        "indices": record.indices,
     }
 
 
 def _read_plan(fields: Fields) -> Plan:
-    return assembled(fields["domain"], fields["points"], fields["lattices"], fields["indices"])
+    return assemble_plan(fields["domain"], fields["points"], fields["lattices"], fields["indices"])
 
 
 def _write_terms(terms: Terms) -> Fields:
-    """Row t has the coordinates of term t and its degrees there, where a sine's is negative."""
+    """Store the coordinates and the degrees of term t in row t. A sine's degree is negative."""
     return {
         "coordinates": coordinate_of(terms.value).astype(np.int32),
         "degrees": signed_degree_of(terms.value).astype(np.int32),
@@ -112,61 +124,127 @@ def _write_terms(terms: Terms) -> Fields:
 
 
 def _read_terms(fields: Fields) -> Terms:
-    degrees = fields["degrees"].astype(np.int64)
-    rows = factor(fields["coordinates"].astype(np.int64), np.abs(degrees), degrees < 0)
-    return Terms(rows, fields["bends"])
+    coordinates = fields["coordinates"].astype(np.int64)
+    signed_degrees = fields["degrees"].astype(np.int64)
+    rows = factor(coordinates, np.abs(signed_degrees), signed_degrees < 0)
+    return Terms(rows, input_warp=fields["bends"])
+
+
+def _write_basis(basis: Basis) -> Fields:
+    record = basis_record(basis)
+    make_basis(record)  # a basis that would be refused when it is read is not written
+    return {
+        "domain": record.domain,
+        "terms": record.terms,
+        "variances": record.variances,
+        "noise_share": record.noise_fraction,
+        "optimism": record.optimism,
+        "scale": record.output_warp,
+        "method": record.method,
+    }
+
+
+def _read_basis(fields: Fields) -> Basis:
+    record = BasisRecord(
+        domain=fields["domain"],
+        terms=fields["terms"],
+        variances=fields["variances"],
+        noise_fraction=fields["noise_share"],
+        optimism=fields["optimism"],
+        output_warp=fields["scale"],
+        method=fields["method"],
+    )
+    return make_basis(record)
+
+
+def _write_surrogate(surrogate: Surrogate) -> Fields:
+    record = surrogate_record(surrogate)
+    make_surrogate(record)  # a surrogate that would be refused when it is read is not written
+    return {
+        "basis": record.basis,
+        "coefficients": record.coefficients,
+        "error": record.error,
+        "residual": record.residual,
+        "outputs": record.outputs,
+    }
+
+
+def _read_surrogate(fields: Fields) -> Surrogate:
+    record = SurrogateRecord(
+        coefficients=fields["coefficients"],
+        basis=fields["basis"],
+        error=fields["error"],
+        residual=fields["residual"],
+        outputs=fields["outputs"],
+    )
+    return make_surrogate(record)
 
 
 class _Container(NamedTuple):
+    """One node of a pytree of outputs. The names of these fields are stored.
+
+    Attributes:
+        keys: The keys of a dict or the fields of a named tuple, and else empty.
+        values: The children.
+        container: "dict", "ordered dict", "list", "tuple", or "named tuple " and its class's name.
+    """
+
     keys: tuple[Any, ...]
     values: tuple[Any, ...]
-    container: str  # "dict", "ordered dict", "list", "tuple", or "named tuple " and its name
+    container: str
+
+
+_NAMED_TUPLE = "named tuple "
+_DICT_NAMES: dict[type, str] = {dict: "dict", collections.OrderedDict: "ordered dict"}
+_SEQUENCE_NAMES: dict[type, str] = {list: "list", tuple: "tuple"}
 
 
 def _write_tree(tree: PyTree) -> PyTree:
-    """A pytree of outputs as nested `_Container`s."""
+    """Turn a pytree of outputs into nested `_Container`s, or raise if it has other containers."""
     if tree is None or jax.tree_util.all_leaves([tree]):
         return tree
-    names: dict[type, str] = {
-        dict: "dict",
-        collections.OrderedDict: "ordered dict",
-        list: "list",
-        tuple: "tuple",
-    }
+    cls = type(tree)
     if isinstance(tree, tuple) and hasattr(tree, "_fields"):
-        container, keys = f"named tuple {type(tree).__name__}", tree._fields
-    elif type(tree) in names and all(
-        isinstance(key, str | int | float) for key in (tree if isinstance(tree, dict) else ())
-    ):
-        container, keys = names[type(tree)], tuple(tree) if isinstance(tree, dict) else ()
-    else:
-        raise TypeError(
-            f"outputs in a {type(tree).__name__} cannot be stored without pickle: have f return "
-            "dicts with strings as keys, lists, tuples or named tuples"
-        )
-    return _Container(
-        keys, tuple(map(_write_tree, tree.values() if isinstance(tree, dict) else tree)), container
+        return _Container(tree._fields, _write_trees(tree), _NAMED_TUPLE + cls.__name__)
+    if cls in _SEQUENCE_NAMES:
+        return _Container((), _write_trees(tree), _SEQUENCE_NAMES[cls])
+    if cls in _DICT_NAMES and all(isinstance(key, str | int | float) for key in tree):
+        return _Container(tuple(tree), _write_trees(tree.values()), _DICT_NAMES[cls])
+    raise TypeError(
+        f"outputs in a {cls.__name__} cannot be stored without pickle: have f return "
+        "dicts with strings as keys, lists, tuples or named tuples"
     )
 
 
+def _write_trees(children: Iterable[PyTree]) -> tuple[PyTree, ...]:
+    return tuple(_write_tree(child) for child in children)
+
+
 def _read_tree(fields: Fields) -> PyTree:
-    container, keys, values = fields["container"], fields["keys"], fields["values"]
-    if container.startswith("named tuple "):
-        return _named_tuple(container.removeprefix("named tuple "), keys)(*values)
-    if container.endswith("dict"):
-        return (dict if container == "dict" else collections.OrderedDict)(
-            zip(keys, values, strict=True)
-        )
-    return list(values) if container == "list" else values
+    """Build one node of a pytree of outputs, whose children have been built already."""
+    container = fields["container"]
+    keys = fields["keys"]
+    values = fields["values"]
+    if container.startswith(_NAMED_TUPLE):
+        cls = _make_named_tuple(container.removeprefix(_NAMED_TUPLE), keys)
+        return cls(*values)
+    if container == "dict":
+        return dict(zip(keys, values, strict=True))
+    if container == "ordered dict":
+        return collections.OrderedDict(zip(keys, values, strict=True))
+    if container == "list":
+        return list(values)
+    return values
 
 
 @functools.cache
-def _named_tuple(name: str, fields: tuple[str, ...]) -> Any:
-    """One class for each, so that two loaded surrogates have the same structure."""
-    return collections.namedtuple(name, fields)  # type: ignore[misc]
+def _make_named_tuple(name: str, fields: tuple[str, ...]) -> Any:
+    """Make the class only once, so that two loaded surrogates have the same structure."""
+    return collections.namedtuple(name, fields)
 
 
 def _write_outputs(outputs: Outputs) -> Fields:
+    """Store the structure as a tree whose leaves are their own numbers."""
     tree = jax.tree.unflatten(outputs.structure, range(len(outputs.shapes)))
     return {"tree": _write_tree(tree), "shapes": outputs.shapes, "complex": outputs.complex}
 
@@ -176,32 +254,35 @@ def _read_outputs(fields: Fields) -> Outputs:
 
 
 def _write_indices(indices: SobolIndices) -> Fields:
-    pairs, ranks = (None, None) if indices._pairs is None else indices._pairs.value
-    trees = {"first": indices.first, "total": indices.total, "pair_shares": indices._shares}
-    listed = None if pairs is None else pairs.tolist()
-    return {name: _write_tree(tree) for name, tree in trees.items()} | {
-        "pairs": listed,
-        "ranks": ranks,
+    """Store Sobol indices. "ranks" has the number of output axes of each leaf."""
+    fields = {
+        "first": _write_tree(indices.first),
+        "total": _write_tree(indices.total),
+        "pair_shares": _write_tree(indices._shares),
     }
+    if indices._pairs is None:
+        return fields | {"pairs": None, "ranks": None}
+    pairs, output_ndims = indices._pairs.value
+    return fields | {"pairs": pairs.tolist(), "ranks": output_ndims}
 
 
 def _read_indices(fields: Fields) -> SobolIndices:
     pairs = None
     if fields["pairs"] is not None:
-        pairs = Frozen((np.array(fields["pairs"], np.int32).reshape(-1, 2), list(fields["ranks"])))
+        coordinates = np.array(fields["pairs"], np.int32).reshape(-1, 2)
+        pairs = Frozen((coordinates, list(fields["ranks"])))
     return SobolIndices(fields["first"], fields["total"], fields["pair_shares"], pairs)
 
 
-_BOUNDS = {"lower": "lower", "upper": "upper", "periodic": "periodic"}
-_ORDERS = {"gamma": "gamma", "order_ratios": "order_ratios"}
+# The kinds that `save` takes.
 _PUBLIC = {
-    "box": _attributes(Box, True, **_BOUNDS),
-    "torus": _attributes(Torus, True, **_BOUNDS),
-    "inputs": _Kind(Inputs, _write_inputs, _read_inputs, True),
-    "plan": _Kind(Plan, _write_plan, _read_plan, True),
+    "box": _attributes(Box, on_host=True, lower="lower", upper="upper", periodic="periodic"),
+    "torus": _attributes(Torus, on_host=True, lower="lower", upper="upper", periodic="periodic"),
+    "inputs": _Kind(Inputs, _write_inputs, _read_inputs, on_host=True),
+    "plan": _Kind(Plan, _write_plan, _read_plan, on_host=True),
     "product weights": _attributes(ProductWeights, gamma="gamma"),
-    "pod weights": _attributes(PODWeights, False, **_ORDERS),
-    "spod weights": _attributes(SPODWeights, False, **_ORDERS),
+    "pod weights": _attributes(PODWeights, gamma="gamma", order_ratios="order_ratios"),
+    "spod weights": _attributes(SPODWeights, gamma="gamma", order_ratios="order_ratios"),
     "korobov space": _attributes(Korobov, alpha="alpha", weights="weights"),
     "lattice": _attributes(Lattice, n="n", z="z", shift="shift"),
     "subsample": _attributes(Subsample, lattice="lattice", indices="indices"),
@@ -226,30 +307,15 @@ _PUBLIC = {
         info="info",
     ),
     "solve info": _attributes(SolveInfo, converged="converged", residual="residual"),
-    "basis": _attributes(
-        Basis,
-        domain="domain",
-        terms="_terms",
-        variances="variances",
-        noise_share="_noise_share",
-        optimism="_optimism",
-        scale="_output_warp",
-        method="_method",
-    ),
-    "surrogate": _attributes(
-        Surrogate,
-        basis="basis",
-        coefficients="coefficients",
-        error="_error",
-        residual="_residual",
-        outputs="_outputs",
-    ),
+    "basis": _Kind(Basis, _write_basis, _read_basis),
+    "surrogate": _Kind(Surrogate, _write_surrogate, _read_surrogate),
     "sobol indices": _Kind(SobolIndices, _write_indices, _read_indices),
 }
+# With those that occur only within another object.
 _KINDS = _PUBLIC | {
     "law": _attributes(
         Law,
-        True,
+        on_host=True,
         description="description",
         lower="lower",
         upper="upper",
@@ -262,7 +328,7 @@ _KINDS = _PUBLIC | {
         centres="centres",
         couplings="couplings",
     ),
-    "terms": _Kind(Terms, _write_terms, _read_terms, True),
+    "terms": _Kind(Terms, _write_terms, _read_terms, on_host=True),
     "outputs": _Kind(Outputs, _write_outputs, _read_outputs),
     "container": _Kind(_Container, _Container._asdict, _read_tree),
 }
@@ -270,52 +336,73 @@ _NAMES = {kind.type: name for name, kind in _KINDS.items()}
 
 
 def require_storable(obj: object) -> None:
+    """Raise a TypeError unless `save` takes objects of this class."""
     if _NAMES.get(type(obj)) not in _PUBLIC:
         names = ", ".join(kind.type.__name__ for kind in _PUBLIC.values())
         raise TypeError(f"obj must be one of {names}; not {type(obj).__name__}")
 
 
-def described(node: object, filed: Callable[[np.ndarray, str], Fields], path: str = "obj") -> Any:
-    """The object as JSON. ``filed(array, path)`` stores an array, and gives ``{"array": ...}``."""
+def describe(node: object, store: Callable[[np.ndarray, str], Fields], path: str = "obj") -> Any:
+    """Turn an object into plain data for JSON.
+
+    Args:
+        node: The object, or one of its fields.
+        store: It takes an array and its path, and returns the ``{"array": ...}`` that replaces it.
+        path: The dotted name of the node within the object.
+    """
     if type(node) in _NAMES:
-        fields = _KINDS[_NAMES[type(node)]].write(node)
-        return {"kind": _NAMES[type(node)]} | {
-            name: described(x, filed, f"{path}.{name}") for name, x in fields.items()
-        }
+        kind_name = _NAMES[type(node)]
+        description = {"kind": kind_name}
+        for name, value in _KINDS[kind_name].write(node).items():
+            description[name] = describe(value, store, f"{path}.{name}")
+        return description
     if isinstance(node, list | tuple):
-        return [described(item, filed, f"{path}.{i}") for i, item in enumerate(node)]
+        return [describe(item, store, f"{path}.{i}") for i, item in enumerate(node)]
     if node is None or isinstance(node, int | float | str):
         return node
     array = np.asarray(jax.device_get(node))
     if array.dtype.kind not in "biufc":
         raise TypeError(f"{path} has the dtype {array.dtype}, which cannot be stored")
-    return filed(array, path)
+    return store(array, path)
 
 
-def with_arrays(node: Any, read: Callable[[Fields], np.ndarray]) -> Any:
-    """The JSON of either format with its arrays in place, and tuples for lists."""
+def insert_arrays(node: Any, read: Callable[[Fields], np.ndarray]) -> Any:
+    """Replace each ``{"array": ...}`` in the JSON of either format, and each list by a tuple."""
     if isinstance(node, list):
-        return tuple(with_arrays(item, read) for item in node)
+        return tuple(insert_arrays(item, read) for item in node)
     if not isinstance(node, dict):
         return node
-    return (
-        read(node) if "array" in node else {name: with_arrays(x, read) for name, x in node.items()}
-    )
+    if "array" in node:
+        return read(node)
+    return {name: insert_arrays(value, read) for name, value in node.items()}
 
 
-def restored(node: Any, rounded: list[np.ndarray], on_host: bool = False) -> Any:
-    """The object. Arrays that lose digits, because x64 is off, are added to `rounded`."""
+def restore(node: Any, rounded: list[np.ndarray], on_host: bool = False) -> Any:
+    """Build the object from the result of `insert_arrays`.
+
+    Args:
+        node: The description of the object, or of one of its fields.
+        rounded: Arrays that lose digits, because x64 is off, are appended to this list.
+        on_host: Whether arrays stay in NumPy, with all their digits.
+    """
     if isinstance(node, dict):
         kind = _KINDS[node["kind"]]
-        return kind.read(
-            {name: restored(x, rounded, on_host or kind.on_host) for name, x in node.items()}
-        )
+        on_host = on_host or kind.on_host
+        fields = {name: restore(value, rounded, on_host) for name, value in node.items()}
+        return kind.read(fields)
     if isinstance(node, tuple):
-        return tuple(restored(item, rounded, on_host) for item in node)
+        return tuple(restore(item, rounded, on_host) for item in node)
     if on_host or not isinstance(node, np.ndarray):
         return node
+    dtype = jax.dtypes.canonicalize_dtype(node.dtype.newbyteorder("="))
     with np.errstate(over="ignore"):
-        narrow = node.astype(jax.dtypes.canonicalize_dtype(node.dtype.newbyteorder("=")))
-    if not np.array_equal(narrow, node, equal_nan=True):
+        narrowed = node.astype(dtype)
+    if not np.array_equal(narrowed, node, equal_nan=True):
         rounded.append(node)
-    return to_device(narrow)
+    return to_device(narrowed)
+
+
+# Earlier names, which other modules still import.
+described = describe
+with_arrays = insert_arrays
+restored = restore

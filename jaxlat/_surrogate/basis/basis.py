@@ -25,8 +25,9 @@ from jaxlat._surrogate.basis.terms import (
     degree_of,
     factor,
     signed_degree_of,
-    stacked,
-    trimmed,
+    sort_factors,
+    stack_terms,
+    trim_terms,
     with_all_phases,
 )
 from jaxlat._surrogate.domain import laws
@@ -36,24 +37,35 @@ from jaxlat._surrogate.domain.domains import Domain, checked_domain
 MAX_TERMS = 2**22
 OUTPUT_WARP_ROWS = 4  # low, high, skew and stretch
 
+# The default prior is a Korobov space of this smoothness with equal weights, in which each degree
+# counts as one more. The weight is just under 1, so that terms with fewer factors win a tie.
+_DEFAULT_ALPHA = 3
+_DEFAULT_WEIGHT = 0.99
+
 
 class Terms(Frozen):
-    """Distinct terms, sorted by their number of factors. The constant is the first.
+    """The terms of a basis, which compare and hash by content so that they can be a static field.
 
-    `bends` is None, or has those of the ranges in shape (2, d).
+    Attributes:
+        value: Distinct rows of packed factors (see `terms.py`), sorted by their number of factors.
+            The constant is the first.
+        input_warp: The skews and the stretches of the ranges, of shape (2, d), or None.
     """
 
     value: np.ndarray
 
     def __init__(self, rows: np.ndarray, input_warp: np.ndarray | None = None) -> None:
-        super().__init__((trimmed(rows).astype(np.int64), input_warp))
-        self.value, self.input_warp = self.value[0], input_warp
+        rows = trim_terms(rows).astype(np.int64)
+        super().__init__((rows, input_warp))  # the hash covers both
+        self.value = rows
+        self.input_warp = input_warp
 
     def __len__(self) -> int:
         return len(self.value)
 
     @functools.cached_property
     def indexed(self) -> IndexedTerms:
+        """The same terms in the form in which they are evaluated."""
         return index_terms(self.value, self.input_warp)
 
 
@@ -63,8 +75,9 @@ class Basis(Pytree):
     A term is a product over a few coordinates. Its factor of degree l is sqrt(2) T_l on a range,
     and the orthonormal polynomial under a distribution. On a period it is sqrt(2) cos(2 pi l u),
     and the degree -l stands for the sine. The first term is the constant, which is never shrunk,
-    whatever its variance. A basis that `fit` learned may also bend the argument of each T_l, and
-    may hold a scale for the values, such as their logarithm. `fit_surrogate` then uses both.
+    whatever its variance. A basis that `fit` learned may also have an input warp, which maps each
+    range before T_l sees it, and an output warp, such as the logarithm of the values.
+    `fit_surrogate` then uses both.
 
     Get one from `basis`, or as `Surrogate.basis`. The domain and the terms are static, so only the
     variances are batched or trained. `variances` has shape (size,), or (size, *out) where each
@@ -77,11 +90,9 @@ class Basis(Pytree):
 
     domain: Domain = static()
     variances: Float[Array, " size *out"]
-    # The learned variance of all that the terms leave out, over the sum of theirs; or else zero.
+    # `BasisRecord` describes the private fields, and is how the rest of the package reads them.
     _noise_share: Array
-    # Variances that were learned from samples make those samples' leave-one-out errors too small.
     _optimism: Array
-    # The scale on which values are fitted, of shape (4,) or (4, *out), if `fit` found one.
     _output_warp: Array | None
     _terms: Terms = static()
     _method: str = static()
@@ -135,6 +146,7 @@ class Basis(Pytree):
                     f"variance for each term, but has shape {variances.shape}"
                 )
         if jnp.shape(self._noise_share) not in [(), variances.shape[1:]]:
+            # What was learned for each output does not apply to outputs of another shape.
             return plain_basis(self.domain, self._terms, variances)
         return self._replace(variances=variances)
 
@@ -218,25 +230,27 @@ def make_basis(record: BasisRecord) -> Basis:
 
 @compiled()
 def _variances_of(space: Korobov, indexed: IndexedTerms) -> Array:
-    factors = indexed.factors[indexed.factor_indices]
+    """Return the variance 1 / r(h) that the space gives each term, from its degrees h."""
+    factors = jnp.asarray(indexed.factors)[indexed.factor_indices]
     return inverse_decay(promoted(space), coordinate_of(factors), degree_of(factors))
 
 
 def plain_basis(domain: Domain, terms: Terms, variances: Array) -> Basis:
-    """One that has learned nothing."""
-    noise, optimism = to_device([np.zeros((), variances.dtype), np.ones((), variances.dtype)])
-    return Basis._unchecked(
+    """Build a basis with no learned noise, no optimism and no output warp."""
+    record = BasisRecord(
         domain=domain,
+        terms=terms,
         variances=variances,
-        _noise_share=noise,
-        _optimism=optimism,
-        _output_warp=None,
-        _terms=terms,
-        _method="kernel",
+        noise_fraction=to_device(np.zeros((), variances.dtype)),
+        optimism=to_device(np.ones((), variances.dtype)),
+        output_warp=None,
+        method="kernel",
     )
+    return make_basis(record)
 
 
 def require_basis(basis: object) -> None:
+    """Raise a TypeError unless the argument is a `Basis`."""
     if not isinstance(basis, Basis):
         raise TypeError(
             "basis must come from jaxlat.basis or a surrogate's .basis, "
@@ -272,33 +286,48 @@ def basis(domain: Domain, size: Count, *, space: Korobov | None = None) -> Basis
             "variance, or none has any. Raise size, or pass a space with unequal, positive weights"
         )
     limits = np.finfo(default_float())
-    return plain_basis(
-        domain, Terms(terms), to_device(np.minimum(variances, limits.max).astype(limits.dtype))
-    )
+    variances = np.minimum(variances, limits.max).astype(limits.dtype)
+    return plain_basis(domain, Terms(terms), to_device(variances))
 
 
 def highest_degrees(domain: Domain) -> np.ndarray:
+    """Return the highest degree that a factor may have in each coordinate."""
     return np.where(chart_of(domain).has_law, laws.MAX_DEGREE - 1, MAX_DEGREE)
 
 
 def cross(domain: Domain, size: int, space: Korobov | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """The constant and the other terms of largest variance, at most `size`, and those variances."""
-    periodic, offset = chart_of(domain).periodic, int(space is None)
+    """Return a hyperbolic cross of at most `size` terms, and their prior variances.
+
+    The cross has the constant and the terms whose degrees h have the largest variance 1 / r(h),
+    where r is the decay function of the space. Without a space,
+
+        r(h) = prod_(j: h_j > 0) (h_j + 1)^6 / 0.99.
+
+    The terms are sorted by their number of factors, and then by falling variance.
+    """
+    periodic = chart_of(domain).periodic
+    degree_offset = 0
     if space is None:
-        # Just under 1, so that terms with fewer factors win a tie.
-        space = Korobov._unchecked(
-            alpha=3, weights=ProductWeights._unchecked(gamma=np.full(domain.dim, 0.99))
-        )
-    crosses = Crosses(space, periodic, offset)
+        weights = ProductWeights._unchecked(gamma=np.full(domain.dim, _DEFAULT_WEIGHT))
+        space = Korobov._unchecked(alpha=_DEFAULT_ALPHA, weights=weights)
+        degree_offset = 1
+
+    # Shell k has the degrees with k nonzero entries, so shell 0 is the constant.
+    crosses = Crosses(space, periodic, degree_offset)
     shells = crosses.smallest(size)
-    if not (shells and len(shells[0].r)):  # heavy weights put other terms before the constant
+    has_constant = bool(shells) and len(shells[0].r) > 0
+    if not has_constant:  # heavy weights put other terms before it, so it needs room of its own
         shells = crosses.smallest(size - 1)
-    shells = [shell for shell in shells[1 : MAX_ORDER + 1] if len(shell.r)]
-    parts, decays, highest = [np.zeros((1, 1), np.int64)], [np.ones(1)], highest_degrees(domain)
-    for coordinates, levels, r, copies in shells:
-        rows = np.flatnonzero((levels <= highest[coordinates]).all(axis=1))
-        rows = rows[np.argsort(r[rows], kind="stable")]
-        cosines = -np.sort(-factor(coordinates[rows], levels[rows].astype(np.int64), 0), axis=1)
-        parts.append(with_all_phases(cosines, periodic))
-        decays.append(np.repeat(r[rows], copies[rows]))
-    return trimmed(stacked(*parts)), 1 / np.concatenate(decays)
+
+    highest = highest_degrees(domain)
+    terms = [np.zeros((1, 1), np.int64)]
+    decays = [np.ones(1)]
+    for coordinates, degrees, decay, phase_counts in shells[1 : MAX_ORDER + 1]:
+        if not len(decay):
+            continue
+        rows = np.flatnonzero((degrees <= highest[coordinates]).all(axis=1))
+        rows = rows[np.argsort(decay[rows], kind="stable")]
+        cosines = sort_factors(factor(coordinates[rows], degrees[rows].astype(np.int64), 0))
+        terms.append(with_all_phases(cosines, periodic))
+        decays.append(np.repeat(decay[rows], phase_counts[rows]))
+    return trim_terms(stack_terms(*terms)), 1 / np.concatenate(decays)

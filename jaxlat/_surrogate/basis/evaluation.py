@@ -1,24 +1,42 @@
-"""The values of terms at points. Fits and predictions, traced or on the host, all get them here."""
+"""The values of terms at points. Fits and predictions, traced or on the host, all get them here.
+
+Many terms share few factors, so there are two steps. `factor_table` evaluates each distinct factor
+at each point, and `products` multiplies rows of that table:
+
+    term_i(u) = prod_s table[factor_indices[s, i]](u).
+
+`terms.py` defines the factors and how they are packed.
+"""
 
 import math
-from typing import NamedTuple
+from types import ModuleType
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from jaxlat._core import backend
 from jaxlat._core.backend import AnyArray
-from jaxlat._core.numerics.trig import centred, cos_sin
 from jaxlat._core.tracing.pytree import Pytree, static
+from jaxlat._surrogate.basis import univariate
 from jaxlat._surrogate.basis.input_warp import warp_inputs
 from jaxlat._surrogate.basis.terms import coordinate_of, degree_of, is_sine
 from jaxlat._surrogate.domain import laws
 from jaxlat._surrogate.domain.chart import Chart
 
+# The host multiplies so many entries at a time, which stay in cache, but at least so many rows.
+_CACHED_ENTRIES = 2**15
+_LEAST_CACHED_ROWS = 8
+
 
 class IndexedTerms(Pytree):
-    """Term i is the product over s of ``factors[places[s, i]]``. Levels are below 2^bits.
+    """Terms as indices into a list of their distinct factors.
 
-    `bends` is None, or has the skew and the swell of each range's argument, in shape (2, d).
+    Attributes:
+        factors: The distinct packed factors, in rising order. The first is the constant.
+        factor_indices: Of shape (slots, terms). Term i is the product over the slots s of
+            ``factors[factor_indices[s, i]]``.
+        input_warp: The skews and the stretches of the ranges, of shape (2, d), or None.
+        bits: All degrees are below 2^bits.
     """
 
     factors: AnyArray
@@ -29,12 +47,17 @@ class IndexedTerms(Pytree):
     def __len__(self) -> int:
         return self.factor_indices.shape[1]
 
-    def part(self, members: AnyArray) -> "IndexedTerms":
-        return self._replace(factor_indices=self.factor_indices[:, members])
+    def part(self, members: AnyArray | slice) -> "IndexedTerms":
+        """Select some of the terms. All factors stay, so a table of the whole serves the part."""
+        return self.with_indices(self.factor_indices[:, members])
+
+    def with_indices(self, factor_indices: AnyArray) -> "IndexedTerms":
+        """Return other terms that are made of the same factors."""
+        return self._replace(factor_indices=factor_indices)
 
 
 def index_terms(terms: np.ndarray, input_warp: np.ndarray | None = None) -> IndexedTerms:
-    """Its first factor is the constant."""
+    """List the distinct factors of these terms, and write each term as indices into that list."""
     factors = np.unique(np.append(terms, 0))
     factor_indices = np.searchsorted(factors, terms.T).astype(np.int32)
     bits = int(degree_of(factors).max()).bit_length()
@@ -42,113 +65,157 @@ def index_terms(terms: np.ndarray, input_warp: np.ndarray | None = None) -> Inde
 
 
 class Tables(NamedTuple):
-    """Each factor at each point, and its derivative if that is needed."""
+    """Each factor at each point, in arrays of shape (factors, m).
+
+    Attributes:
+        values: The factors' values.
+        derivatives: Each factor's derivative in its own reference coordinate, if that is needed.
+    """
 
     values: AnyArray
-    slopes: AnyArray | None
+    derivatives: AnyArray | None
 
 
-def _chebyshev(levels: AnyArray, u: AnyArray, bits: int) -> AnyArray:
-    """T_l(u), by doubling a pair T_k, T_(k+1). Unlike cos(l arccos u) it is smooth at +-1."""
-    xp = backend.namespace(levels, u)
-    low, high = xp.ones_like(u), u
-    for bit in reversed(range(bits)):
-        odd = (levels >> bit) & 1 == 1
-        mixed, squared = 2 * low * high - u, 2 * xp.where(odd, high, low) ** 2 - 1
-        low, high = xp.where(odd, mixed, squared), xp.where(odd, squared, mixed)
-    return low
+class _Unpacked(NamedTuple):
+    """The coordinates (f,) and the degrees (f, 1) of f factors, and the module that computes."""
 
-
-def _host_chebyshev(levels: np.ndarray, coordinates: np.ndarray, u: np.ndarray) -> np.ndarray:
-    """The same for points (d, m). Low levels come from the recurrence, as a cosine is slow."""
-    count = min(levels.max() + 1, 128, 2 + 8 * len(levels) // len(u))
-    low, twice = np.ones((max(count, 2), *u.shape), u.dtype), 2 * u
-    low[1] = u
-    for level in range(2, count):
-        np.multiply(twice, low[level - 1], out=low[level])
-        low[level] -= low[level - 2]
-    table, high = low[np.minimum(levels, count - 1), coordinates], np.flatnonzero(levels >= count)
-    if u.dtype.kind == "c":
-        table[high] = _chebyshev(
-            levels[high, None], u[coordinates[high]], int(levels.max()).bit_length()
-        )
-    elif len(high):
-        table[high] = np.cos(levels[high, None] * np.arccos(np.clip(u, -1, 1))[coordinates[high]])
-    return table
-
-
-def _wave(levels: AnyArray, u: AnyArray, quarter: AnyArray) -> AnyArray:
-    if not backend.on_host(levels, u):
-        return cos_sin(levels.astype(u.dtype) * centred(u) - quarter.astype(u.dtype) / 4)[0]
-    turns = levels * u
-    return np.cos(2 * np.pi * (turns - np.rint(turns.real) - quarter / 4))
+    coordinates: AnyArray
+    degrees: AnyArray
+    xp: ModuleType
 
 
 def factor_table(chart: Chart, indexed: IndexedTerms, u: AnyArray) -> AnyArray:
-    """Of shape (factors, m), for points of shape (d, m) that are already clamped."""
-    xp, factors = backend.namespace(indexed, u), indexed.factors
-    coordinates, levels = coordinate_of(factors), degree_of(factors)[:, None]
+    """Evaluate every factor at clamped reference coordinates (d, m), in a table (factors, m).
+
+    The factors may be traced. So each family that the domain has (waves, Chebyshev polynomials,
+    the laws' polynomials) is evaluated for all factors, and each row then picks its own.
+    """
+    xp = backend.namespace(indexed, u)
+    factors = _Unpacked(coordinate_of(indexed.factors), degree_of(indexed.factors)[:, None], xp)
+    families = [
+        (chart.periodic, _evaluate_on_periods),
+        (chart.ranged, _evaluate_on_ranges),
+        (chart.has_law, _evaluate_under_laws),
+    ]
     table = None
-
-    def include(kind: np.ndarray, values: AnyArray) -> AnyArray:
-        return values if table is None else xp.where(applies(kind), values, table)
-
-    def applies(kind: np.ndarray) -> AnyArray:
-        return backend.take(kind, coordinates)[:, None]
-
-    if chart.periodic.any():
-        table = math.sqrt(2) * _wave(
-            levels, backend.take(u, coordinates), is_sine(factors)[:, None]
-        )
-    if chart.ranged.any():
-        # Another coordinate's u may be large, and its overflow would reach the derivative.
-        inside = u if chart.ranged.all() else xp.where(chart.ranged[:, None], u, 0)
-        if indexed.input_warp is not None:
-            inside = warp_inputs(
-                inside, *indexed.input_warp.astype(np.finfo(u.dtype).dtype)[:, :, None]
-            )
-        if xp is np:
-            values = _host_chebyshev(levels[:, 0] * chart.ranged[coordinates], coordinates, inside)
+    for in_family, evaluate in families:
+        if not in_family.any():
+            continue
+        values = evaluate(chart, indexed, factors, u)
+        if table is None:
+            table = values
         else:
-            values = _chebyshev(levels, backend.take(inside, coordinates), indexed.bits)
-        table = include(chart.ranged, math.sqrt(2) * values)
-    if chart.has_law.any():
-        count = min(2**indexed.bits, laws.MAX_DEGREE)
-        polynomials = chart.polynomials(u, count)
-        columns = np.maximum(np.cumsum(chart.has_law, dtype=np.int32) - 1, 0)
-        factor_indices = xp.minimum(levels[:, 0], count - 1), backend.take(columns, coordinates)
-        table = include(chart.has_law, backend.take(polynomials, factor_indices))
-    return xp.where(levels == 0, 1, table)
+            table = xp.where(backend.take(in_family, factors.coordinates)[:, None], values, table)
+    return xp.where(factors.degrees == 0, 1, table)
 
 
-def tables(chart: Chart, indexed: IndexedTerms, u: AnyArray, with_slopes: bool) -> Tables:
-    def table(points: AnyArray) -> AnyArray:
+def _evaluate_on_periods(
+    chart: Chart, indexed: IndexedTerms, factors: _Unpacked, u: AnyArray
+) -> AnyArray:
+    """Evaluate each factor as sqrt(2) cos(2 pi l u), or as the sine."""
+    waves = univariate.waves_in_numpy if factors.xp is np else univariate.waves_in_jax
+    sines = is_sine(indexed.factors)[:, None]
+    return math.sqrt(2) * waves(factors.degrees, factors.coordinates, sines, u)
+
+
+def _evaluate_on_ranges(
+    chart: Chart, indexed: IndexedTerms, factors: _Unpacked, u: AnyArray
+) -> AnyArray:
+    """Evaluate each factor as sqrt(2) T_l(v), where v is u after the input warp."""
+    coordinates, degrees, xp = factors
+    if not chart.ranged.all():
+        # Another coordinate's u may be large, and its overflow would reach the derivative.
+        u = xp.where(chart.ranged[:, None], u, 0)
+    if indexed.input_warp is not None:
+        real_dtype = np.finfo(u.dtype).dtype
+        skew, stretch = indexed.input_warp.astype(real_dtype)[:, :, None]
+        u = warp_inputs(u, skew, stretch)
+    if xp is np:
+        # The work grows with the highest degree, so those of other families are left out.
+        own_degrees = np.where(chart.ranged[coordinates, None], degrees, 0)
+        return math.sqrt(2) * univariate.chebyshev_by_recurrence(
+            own_degrees, np.asarray(coordinates), np.asarray(u)
+        )
+    return math.sqrt(2) * univariate.chebyshev_by_doubling(degrees, coordinates, u, indexed.bits)
+
+
+def _evaluate_under_laws(
+    chart: Chart, indexed: IndexedTerms, factors: _Unpacked, u: AnyArray
+) -> AnyArray:
+    """Evaluate each factor as p_l(u), the orthonormal polynomial of its coordinate's law."""
+    count = min(2**indexed.bits, laws.MAX_DEGREE)
+    polynomials = chart.polynomials(u, count)  # of shape (count, laws, m)
+    law_of_coordinate = np.maximum(np.cumsum(chart.has_law, dtype=np.int32) - 1, 0)
+    degrees = factors.xp.minimum(factors.degrees[:, 0], count - 1)
+    law_numbers = backend.take(law_of_coordinate, factors.coordinates)
+    # The type of `take` names only one array of indices, but it takes a tuple as NumPy does.
+    return backend.take(polynomials, cast(AnyArray, (degrees, law_numbers)))
+
+
+def tables(chart: Chart, indexed: IndexedTerms, u: AnyArray, with_derivatives: bool) -> Tables:
+    """Evaluate every factor as `factor_table` does, and its derivative if that is asked for."""
+
+    def table_at(points: AnyArray) -> AnyArray:
         return factor_table(chart, indexed, points)
 
-    return Tables(table(u), backend.derivative(table, u) if with_slopes else None)
+    values = table_at(u)
+    if not with_derivatives:
+        return Tables(values, None)
+    # A factor depends on one coordinate, so one derivative along all of them serves every factor.
+    return Tables(values, backend.derivative(table_at, u))
 
 
 def products(table: AnyArray, factor_indices: AnyArray) -> AnyArray:
-    """The terms' values, of shape (terms, ...), from those of the factors."""
-    if table.ndim == 1 or not backend.on_host(table, factor_indices):
-        parts = [backend.take(table, slot) for slot in factor_indices]
-        return math.prod(parts[1:], start=parts[0])
-    values = np.empty((factor_indices.shape[1], table.shape[1]), table.dtype)
-    size = max(8, 2**15 // table.shape[1])  # a few rows at a time stay in cache
-    for first in range(0, len(values), size):
-        block, part = values[first : first + size], factor_indices[:, first : first + size]
-        np.take(table, part[0], axis=0, out=block, mode="clip")
-        for slot in part[1:][part[1:].any(axis=1)]:
-            block *= table[slot]
+    """Multiply the rows of a table (factors, ...) into those of the terms, (terms, ...).
+
+    result[i] = prod_s table[factor_indices[s, i]]
+    """
+    if table.ndim > 1 and backend.on_host(table, factor_indices):
+        return products_in_cache(np.asarray(table), np.asarray(factor_indices))
+    return products_by_slot(table, factor_indices)
+
+
+def products_by_slot(table: AnyArray, factor_indices: AnyArray) -> AnyArray:
+    """Compute `products` from one whole gather for each slot, which XLA fuses into one loop."""
+    gathered = [backend.take(table, slot) for slot in factor_indices]
+    result = gathered[0]
+    for factors in gathered[1:]:
+        result = result * factors
+    return result
+
+
+def products_in_cache(table: np.ndarray, factor_indices: np.ndarray) -> np.ndarray:
+    """Compute `products` on the host, in place and a few terms at a time.
+
+    A slot in which those terms have only the constant is skipped, so row 0 of the table must be 1.
+    """
+    term_count = factor_indices.shape[1]
+    point_count = table.shape[1]
+    values = np.empty((term_count, point_count), table.dtype)
+    step = max(_LEAST_CACHED_ROWS, _CACHED_ENTRIES // point_count)
+    for start in range(0, term_count, step):
+        rows = values[start : start + step]
+        slots = factor_indices[:, start : start + step]
+        np.take(table, slots[0], axis=0, out=rows, mode="clip")  # "raise" would buffer the output
+        later_slots = slots[1:]
+        for slot in later_slots[later_slots.any(axis=1)]:
+            rows *= table[slot]
     return values
 
 
 def derivative_table(
-    indexed: IndexedTerms, both: Tables, coordinate: AnyArray
+    indexed: IndexedTerms, factor_tables: Tables, coordinate: AnyArray | int
 ) -> tuple[AnyArray, AnyArray]:
-    """The table whose products are derivatives in one coordinate, and the terms that have any."""
-    xp = backend.namespace(indexed, both, coordinate)
-    own = (coordinate_of(indexed.factors) == coordinate) & (indexed.factors != 0)
-    return xp.where(own[:, None], both.slopes, both.values), backend.take(
-        own, indexed.factor_indices
-    ).any(axis=0)
+    """Prepare the terms' derivatives in one coordinate j.
+
+    A term has at most one factor f in u_j, so its derivative is the same product with f' for f.
+
+    Returns:
+        The table with f' for each factor f in u_j, and whether each term has such a factor. The
+        table's `products` are the derivatives of those terms. The other terms' are zero.
+    """
+    xp = backend.namespace(indexed, factor_tables, coordinate)
+    in_coordinate = (coordinate_of(indexed.factors) == coordinate) & (indexed.factors != 0)
+    table = xp.where(in_coordinate[:, None], factor_tables.derivatives, factor_tables.values)
+    depends = xp.any(backend.take(in_coordinate, indexed.factor_indices), axis=0)
+    return table, depends

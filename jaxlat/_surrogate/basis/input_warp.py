@@ -1,9 +1,21 @@
-"""Increasing maps of [-1, 1] onto itself, through which the polynomials of a range may see it.
+"""The input warp: an increasing map of [-1, 1] onto itself, applied before a range's polynomials.
 
-A *bend* has two parameters, which are zero for the identity. The skew stretches the lower end by a
-Moebius map. A negative swell then stretches both ends by an arctanh, so that the two together
-include every logarithm. A positive swell stretches the middle by a sine, which suits waves and
-bumps (Kosloff and Tal-Ezer, 1993).
+It has two parameters, the skew and the stretch, and is the identity where both are zero. A Moebius
+map first magnifies one end, the lower one if the skew is positive:
+
+    s = (u + t) / (1 + t u),          t = tanh(skew / 2).
+
+The stretch then magnifies both ends or the middle:
+
+    v = artanh(k s) / artanh(k),      k = sqrt(1 - exp(stretch)),              if stretch < 0,
+    v = sin(b s) / sin(b),            b = arctan(sqrt(2 (exp(stretch) - 1))),  otherwise.
+
+The first form includes the logarithm on every interval. The second suits waves and bumps (Kosloff
+and Tal-Ezer, 1993). Both are s + stretch s (1 - s^2) / 3 to first order in the stretch, so v is
+differentiable in it at zero.
+
+The input warp of a whole domain is an array of shape (2, d), whose rows are the skews and the
+stretches.
 """
 
 import functools
@@ -15,51 +27,87 @@ from jaxlat._core.backend import AnyArray
 
 # The largest size of either parameter. It admits the logarithm on a range of five decades.
 MAX_INPUT_WARP = 6.0
-# Statistics need a triangular matrix of this order for each bent range.
+# Statistics need a triangular matrix of this order for each warped range.
 MAX_WARPED_DEGREE = 128
 
+# Both forms are 0 / 0 where k or b is zero. At this size they are the identity up to rounding.
+_LEAST_RATE = 1e-9
+_LEAST_SQUARED_RATE = 1e-18
+# The skew of a logarithm is clipped to this, far beyond any that is used, to keep cosh finite.
+_MAX_LOGARITHMIC_SKEW = 60
+# Enough to integrate the highest degrees against the density of v under the strongest warp.
+_QUADRATURE_NODES = 1024
 
-def _rates(stretch: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """Those inside the arctanh and the sine. The two maps agree to first order in the swell."""
+
+def _stretch_rates(stretch: AnyArray | float) -> tuple[AnyArray, AnyArray]:
+    """Return k and b of the module's formulas. Each is also harmless where it does not apply."""
     xp = backend.namespace(stretch)
-    size = xp.sqrt(xp.maximum(xp.abs(xp.expm1(stretch)), 1e-18))
-    return xp.where(stretch < 0, size, 1e-9), xp.arctan(2**0.5 * size)
+    root = xp.sqrt(xp.maximum(xp.abs(xp.expm1(stretch)), _LEAST_SQUARED_RATE))
+    rate = xp.where(stretch < 0, root, _LEAST_RATE)
+    angle = xp.arctan(2**0.5 * root)
+    return rate, angle
 
 
-def _skewed(u: AnyArray, skew: AnyArray) -> AnyArray:
+def _apply_skew(u: AnyArray, skew: AnyArray | float) -> AnyArray:
+    """Apply the Moebius map s = (u + t) / (1 + t u). The opposite skew inverts it."""
     shift = backend.namespace(skew).tanh(skew / 2)
     return (u + shift) / (1 + shift * u)
 
 
-def warp_inputs(u: AnyArray, skew: AnyArray, stretch: AnyArray) -> AnyArray:
-    xp, s, (rate, angle) = backend.namespace(u, skew), _skewed(u, skew), _rates(stretch)
-    ends, middle = xp.arctanh(rate * s) / xp.arctanh(rate), xp.sin(angle * s) / xp.sin(angle)
-    return xp.where(stretch < 0, ends, middle)
+def warp_inputs(u: AnyArray, skew: AnyArray | float, stretch: AnyArray | float) -> AnyArray:
+    """Map reference coordinates u to v, as the module defines it. The arguments broadcast."""
+    xp = backend.namespace(u, skew)
+    s = _apply_skew(u, skew)
+    rate, angle = _stretch_rates(stretch)
+    ends_magnified = xp.arctanh(rate * s) / xp.arctanh(rate)
+    middle_magnified = xp.sin(angle * s) / xp.sin(angle)
+    return xp.where(stretch < 0, ends_magnified, middle_magnified)
 
 
-def unwarp_inputs(v: np.ndarray, skew: float, stretch: float) -> np.ndarray:
-    """The inverse of `bent`."""
-    rate, angle = _rates(stretch)
-    s = (
-        np.tanh(v * np.arctanh(rate)) / rate
-        if stretch < 0
-        else np.arcsin(v * np.sin(angle)) / angle
-    )
-    return _skewed(s, -skew)
+def unwarp_inputs(v: AnyArray, skew: float, stretch: float) -> AnyArray:
+    """Invert `warp_inputs` for one range, on the host.
+
+    s = tanh(v artanh(k)) / k    if stretch < 0,
+    s = arcsin(v sin(b)) / b     otherwise,
+    u = (s - t) / (1 - t s).
+    """
+    rate, angle = _stretch_rates(stretch)
+    if stretch < 0:
+        s = np.tanh(v * np.arctanh(rate)) / rate
+    else:
+        s = np.arcsin(v * np.sin(angle)) / angle
+    return _apply_skew(s, -skew)
 
 
 def logarithmic(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """The skew and the swell of log |x| on an interval, or zeros if the interval holds zero."""
-    signed = np.sign(lower) * np.sign(upper) > 0
-    low, high = (np.log(np.abs(np.where(signed, end, 1))) for end in (lower, upper))
-    skew = np.clip((high - low) / 2, -60, 60)
-    return np.stack([skew, -2 * np.log(np.cosh(skew / 2))])
+    """Return the skew and the stretch, stacked, that make v affine in log |x| on [lower, upper].
+
+        skew = log(upper / lower) / 2,    stretch = -2 log cosh(skew / 2).
+
+    Both are zero for an interval that holds zero.
+    """
+    has_one_sign = np.sign(lower) * np.sign(upper) > 0
+    log_lower = np.log(np.abs(np.where(has_one_sign, lower, 1)))
+    log_upper = np.log(np.abs(np.where(has_one_sign, upper, 1)))
+    skew = np.clip((log_upper - log_lower) / 2, -_MAX_LOGARITHMIC_SKEW, _MAX_LOGARITHMIC_SKEW)
+    stretch = -2 * np.log(np.cosh(skew / 2))
+    return np.stack([skew, stretch])
 
 
 def orthonormal_table(highest: int, skew: float, stretch: float) -> np.ndarray:
-    """Row l holds sqrt(2) T_l(v) in the polynomials of v = bent(u) orthonormal for uniform u."""
-    v, weights = _rule()
-    masses = weights * backend.derivative(lambda z: unwarp_inputs(z, skew, stretch), v)
+    """Expand a warped range's factors, up to the degree `highest`, in orthonormal polynomials.
+
+    Let q_0, q_1, ... be the polynomials in v that are orthonormal when u is uniform. The result is
+    the lower triangular matrix C with
+
+        sqrt(2) T_l(v) = sum_k C[l, k] q_k(v),
+
+    where row 0 expands the constant 1. It is R^T from the QR factorisation of the factors' values
+    at quadrature nodes, each row scaled by the root of its node's probability.
+    """
+    v, quadrature_weights = _fejer_rule()
+    density = backend.derivative(lambda z: unwarp_inputs(z, skew, stretch), v)  # du / dv
+    masses = quadrature_weights * density
     values = 2**0.5 * np.polynomial.chebyshev.chebvander(v, highest)
     values[:, 0] = 1
     triangle = np.linalg.qr(np.sqrt(masses / masses.sum())[:, None] * values).R
@@ -68,8 +116,13 @@ def orthonormal_table(highest: int, skew: float, stretch: float) -> np.ndarray:
 
 
 @functools.cache
-def _rule() -> tuple[np.ndarray, np.ndarray]:
-    """Fejer's first rule, with enough nodes for the density under the strongest bend."""
-    angles = (np.arange(1024) + 0.5) * np.pi / 1024
-    k = np.arange(1, 513)
-    return np.cos(angles), 1 - np.cos(2 * np.outer(angles, k)) @ (2 / (4 * k * k - 1))
+def _fejer_rule() -> tuple[np.ndarray, np.ndarray]:
+    """Return the n nodes of Fejer's first quadrature rule on [-1, 1], and n / 2 times its weights.
+
+    node_i = cos(a_i),    a_i = (i + 1/2) pi / n,
+    weight_i = (2 / n) (1 - sum_(k = 1..n/2) 2 cos(2 k a_i) / (4 k^2 - 1)).
+    """
+    angles = (np.arange(_QUADRATURE_NODES) + 0.5) * np.pi / _QUADRATURE_NODES
+    k = np.arange(1, _QUADRATURE_NODES // 2 + 1)
+    weights = 1 - np.cos(2 * np.outer(angles, k)) @ (2 / (4 * k * k - 1))
+    return np.cos(angles), weights

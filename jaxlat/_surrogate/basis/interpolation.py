@@ -1,9 +1,17 @@
-"""Between the coefficients of terms and values at as many nodes, in a few operations a term.
+"""Leja interpolation: between the coefficients of terms and their sum's values at as many nodes.
 
-A coordinate's factors have *ranks* 0, 1, 2, ..., and so have its Leja nodes. A set of terms is
-*closed* if lowering any rank gives another of its terms. Each term then names a node, and the
-matrix of terms at nodes is a product of triangular ones that each act along one coordinate (Chkifa,
-Cohen and Schwab, 2014). Nodes lie in the bent variable, so bends make no difference here.
+In one coordinate, let V[i, r] be the factor of rank r at node i (`ranks.py` defines ranks).
+Gaussian elimination with row pivoting picks the nodes from a grid, which makes them discrete Leja
+points, and gives V = L D U with unit triangular L and U.
+
+A term with the ranks (r_1, ..., r_d) names the node whose coordinate j is node r_j. On a downward
+closed set of terms, the matrix of all terms at all those nodes keeps the factorisation:
+
+    values = (L_1 ... L_d) (D_1 ... D_d) (U_1 ... U_d) coefficients,
+
+where L_j, D_j and U_j act along coordinate j alone (Chkifa, Cohen and Schwab, 2014). The inverse
+has the same form, so either direction costs one operation for each pair of terms that differ in one
+rank. The nodes lie in the warped variable, so an input warp makes no difference here.
 """
 
 import functools
@@ -16,123 +24,42 @@ from jaxlat._core.backend import AnyArray
 from jaxlat._core.numerics.hashing import Index, hash_integers
 from jaxlat._core.numerics.ragged import expand
 from jaxlat._surrogate.basis.evaluation import factor_table, index_terms
-from jaxlat._surrogate.basis.terms import (
-    coordinate_of,
-    degree_of,
-    factor,
-    is_sine,
-    keys_of,
-    trimmed,
-    union,
+from jaxlat._surrogate.basis.ranks import (
+    MAX_RANK,
+    factors_of_rank,
+    in_downward_closed_part,
+    ranks_of,
 )
+from jaxlat._surrogate.basis.terms import coordinate_of, keys_of, trim_terms
 from jaxlat._surrogate.domain import laws
 from jaxlat._surrogate.domain.chart import Chart
 
-MAX_RANK = 128
-_PIECE = 1024  # pairs of terms that are handled at once
+# The four triangular matrices, in the order in which they are stacked. The upper ones are stored
+# transposed, so that all are indexed by [higher rank, lower rank].
+_UPPER, _LOWER, _LOWER_INVERSE, _UPPER_INVERSE = range(4)
+_TRIANGLE_COUNT = 4
 
-
-def ranks_of(chart: Chart, factors: np.ndarray) -> np.ndarray:
-    levels = degree_of(factors)
-    waves = chart.periodic[coordinate_of(factors)] & (levels > 0)
-    return np.where(waves, 2 * levels - 1 + is_sine(factors), levels)
-
-
-def _of_rank(chart: Chart, coordinates: np.ndarray, ranks: np.ndarray) -> np.ndarray:
-    waves = chart.periodic[coordinates]
-    return factor(coordinates, np.where(waves, (ranks + 1) // 2, ranks), waves & (ranks % 2 == 0))
-
-
-def _have_nodes(chart: Chart, terms: np.ndarray) -> np.ndarray:
-    highest = np.where(chart.has_law, laws.MAX_DEGREE - 1, MAX_RANK)
-    return (ranks_of(chart, terms) <= highest[coordinate_of(terms)]).all(axis=1)
-
-
-def rank_table(chart: Chart, terms: np.ndarray) -> np.ndarray:
-    """Each term's rank in each coordinate, of shape (terms, d)."""
-    rows, slots = np.nonzero(terms)
-    table = np.zeros((len(terms), chart.domain.dim), np.int16)
-    table[rows, coordinate_of(terms[rows, slots])] = ranks_of(chart, terms[rows, slots])
-    return table
-
-
-def from_ranks(chart: Chart, table: np.ndarray) -> np.ndarray:
-    factors = _of_rank(chart, np.arange(table.shape[1]), table.astype(np.int64))
-    return trimmed(-np.sort(-factors, axis=1))
-
-
-def _lowered(chart: Chart, terms: np.ndarray) -> tuple[np.ndarray, ...]:
-    """For each factor its row, its slot, the factor of the rank below, and that term's key."""
-    rows, slots = np.nonzero(terms)
-    old = terms[rows, slots]
-    new = _of_rank(chart, coordinate_of(old), ranks_of(chart, old) - 1)
-    return rows, slots, new, keys_of(terms)[rows] - hash_integers(old) + hash_integers(new)
-
-
-def downward_closure(chart: Chart, terms: np.ndarray, size: int) -> np.ndarray:
-    """The least closed set that holds the first terms: as many of them as fit within `size`."""
-    terms = terms[_have_nodes(chart, terms)]
-    degrees = ranks_of(chart, terms).sum(axis=1)
-    # A term's `need` is the place of the first given term that needs it.
-    found, shell, needs = [], terms[:0], np.zeros(0, np.int64)
-    for degree in range(degrees.max(), -1, -1):
-        given = np.flatnonzero(degrees == degree)
-        rows, slots, new, keys = _lowered(chart, shell)
-        keys, needs = np.append(keys, keys_of(terms[given])), np.append(needs[rows], given)
-        order = np.argsort(needs, kind="stable")
-        first = order[np.sort(np.unique(keys[order], return_index=True)[1])[: size + 1]]
-        lower = first[first < len(rows)]
-        below = shell[rows[lower]]
-        below[np.arange(len(lower)), slots[lower]] = new[lower]
-        own = needs[first[first >= len(rows)]]
-        shell, needs = np.concatenate([below, terms[own]]), np.append(needs[lower], own)
-        found.append((shell, needs))
-    terms, needs = (np.concatenate(parts) for parts in zip(*found, strict=True))
-    if len(terms) > size:
-        terms = terms[needs < np.partition(needs, size)[size]]
-    return union(terms)
-
-
-def _closed_part(chart: Chart, terms: np.ndarray) -> np.ndarray:
-    """Which terms belong to the largest closed subset."""
-    rows, _, _, keys = _lowered(chart, terms)
-    parents = Index(keys_of(terms)).find(keys)
-    closed = np.append(_have_nodes(chart, terms), False)
-    while (broken := rows[closed[rows] & ~closed[parents]]).size:
-        closed[broken] = False
-    return closed[:-1]
-
-
-@functools.lru_cache(maxsize=256)
-def _triangles(chart: Chart, coordinate: int, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Factors at Leja nodes are L D U. This gives U^T, L, L^-1 and U^-T, and the diagonal of D.
-
-    Pivoting picks the nodes from a grid, weighted towards where the law has its mass. The weights
-    lean a little, so that rounding breaks no tie between mirror images.
-    """
-    from scipy import linalg
-
-    steps = (np.arange(1025) + 0.5) / 1025
-    if (law := chart.domain._laws[coordinate]) is not None:
-        grid, weights = law.nodes, np.sqrt(laws.masses())
-    elif chart.periodic[coordinate]:
-        grid, weights = steps, 2 + np.cos(2 * np.pi * steps) / 8
-    else:
-        grid, weights = np.cos(np.pi * steps), np.sin(np.pi * steps) ** 0.3  # from experiment
-    weights = weights * (1 + 1e-4 * steps)
-    indexed = index_terms(_of_rank(chart, np.full(count, coordinate), np.arange(count))[:, None])
-    table = factor_table(chart, indexed, np.broadcast_to(grid, (chart.domain.dim, len(grid))))
-    places, lower, upper = linalg.lu((table[indexed.factor_indices[0]] * weights).T, p_indices=True)
-    weights = weights[np.argsort(places)[:count]]
-    pair = upper.T / np.diagonal(upper), lower[:count] * weights / weights[:, None]
-    inverses = (linalg.solve_triangular(x, np.eye(count), lower=True) for x in pair[::-1])
-    return np.stack([*pair, *inverses]), np.diagonal(upper) / weights
+_PIECE = 1024  # the pairs of terms that one step of a loop handles
+_GRID_SIZE = 1025  # the candidates for nodes, as many as a law's quadrature rule has
+# On a range, pivoting weighs a candidate by (1 - u^2)^(power / 2). The power is from experiment.
+_RANGE_WEIGHT_POWER = 0.3
+# The weights rise by this fraction along the grid, so that rounding decides no tie between mirror
+# images.
+_TILT = 1e-4
 
 
 class Interpolation(NamedTuple):
-    """Pairs of terms that differ in one rank, in pieces, with their entries of the four triangles.
+    """The factorisation of the module's docstring, for one set of terms.
 
-    `diagonal` is zero for the terms that are outside the closed part, which have no node.
+    It lists the pairs of terms that differ in the rank of one coordinate, by coordinate and then by
+    the higher rank. They are cut into pieces, each within one coordinate and padded with zeros.
+
+    Attributes:
+        high: The term of each pair with the higher rank, of shape (pieces, pairs).
+        low: The term with the lower rank, of the same shape.
+        entries: Each pair's entry in U, L, L^-1 and U^-1, of shape (4, pieces, pairs).
+        diagonal: The product of the D_j for each term. It is zero for the terms outside the largest
+            downward closed subset, which have no node.
     """
 
     high: AnyArray
@@ -140,48 +67,154 @@ class Interpolation(NamedTuple):
     entries: AnyArray
     diagonal: AnyArray
 
-    def _applied(self, triangle: int, x: AnyArray) -> AnyArray:
-        """In place, so the pieces come in an order in which none reads what another wrote."""
-        upwards = triangle in (1, 2)
-        targets, sources = (self.high, self.low) if upwards else (self.low, self.high)
-
-        def step(x: AnyArray, piece: tuple[AnyArray, ...]) -> AnyArray:
-            return backend.add_in_place(x, piece[0], piece[2][:, None] * backend.take(x, piece[1]))
-
-        pieces = targets, sources, self.entries[triangle]
-        return backend.fold(step, x + 0, tuple(p[::-1] if upwards else p for p in pieces))
-
     def values(self, coefficients: AnyArray) -> AnyArray:
-        """At the nodes, for coefficients of shape (terms, columns)."""
-        return self._applied(1, self.diagonal[:, None] * self._applied(0, coefficients))
+        """Return L D U c, the values at the nodes, for coefficients of shape (terms, columns)."""
+        newton_coefficients = self.diagonal[:, None] * self._multiply(_UPPER, coefficients)
+        return self._multiply(_LOWER, newton_coefficients)
 
     def coefficients(self, values: AnyArray) -> AnyArray:
-        xp, closed = backend.namespace(self, values), self.diagonal != 0
-        inverse = closed / xp.where(closed, self.diagonal, 1)
-        return self._applied(3, inverse[:, None] * self._applied(2, values))
+        """Return U^-1 D^-1 L^-1 y, which interpolates y. Terms without a node get zero."""
+        xp = backend.namespace(self, values)
+        has_node = self.diagonal != 0
+        inverse_diagonal = xp.where(has_node, 1 / xp.where(has_node, self.diagonal, 1), 0)
+        newton_coefficients = self._multiply(_LOWER_INVERSE, values)
+        return self._multiply(_UPPER_INVERSE, inverse_diagonal[:, None] * newton_coefficients)
+
+    def _multiply(self, triangle: int, x: AnyArray) -> AnyArray:
+        """Multiply x by one of the unit triangular matrices, along each coordinate in turn.
+
+        A copy of x is updated in place. Within a coordinate no piece may read what another wrote,
+        so a lower triangle starts from the highest ranks, and an upper one from the lowest.
+        """
+        entries = self.entries[triangle]
+        if triangle in (_LOWER, _LOWER_INVERSE):
+            pieces = (self.high[::-1], self.low[::-1], entries[::-1])
+        else:
+            pieces = (self.low, self.high, entries)
+
+        def add_piece(x: AnyArray, piece: tuple[AnyArray, AnyArray, AnyArray]) -> AnyArray:
+            targets, sources, multipliers = piece
+            return backend.add_in_place(x, targets, multipliers[:, None] * backend.take(x, sources))
+
+        copy = x + 0
+        return backend.fold(add_piece, copy, pieces)
 
 
-def interpolation_on(chart: Chart, terms: np.ndarray) -> Interpolation:
-    closed, keys = _closed_part(chart, terms), keys_of(terms)
-    index, diagonal = Index(keys), closed.astype(np.float64)
-    rows, slots = np.nonzero(trimmed(terms) * closed[:, None])
+def build_interpolation(chart: Chart, terms: np.ndarray) -> Interpolation:
+    """Set up interpolation on the largest downward closed subset of the terms, on the host."""
+    has_node = in_downward_closed_part(chart, terms)
+    diagonal = has_node.astype(np.float64)
+    keys = keys_of(terms)
+    index = Index(keys)
+
+    # Every factor of a term with a node, by coordinate and then by rising rank.
+    rows, slots = np.nonzero(np.where(has_node[:, None], trim_terms(terms), 0))
     factors = terms[rows, slots]
-    order = np.argsort(factors, kind="stable")  # by coordinate, and then by rising rank
-    rows, factors = rows[order], factors[order]
+    by_factor = np.argsort(factors, kind="stable")
+    rows = rows[by_factor]
+    factors = factors[by_factor]
     coordinates, starts = np.unique(coordinate_of(factors), return_index=True)
-    parts = [(np.zeros((2, _PIECE), np.int32), np.zeros((4, _PIECE)))]
-    for j, members in zip(coordinates, np.split(np.arange(len(rows)), starts[1:]), strict=False):
-        ranks = ranks_of(chart, factors[members])
-        alike = np.argmax((chart.periodic == chart.periodic[j]) & ~chart.has_law)
-        count = laws.MAX_DEGREE if chart.has_law[j] else MAX_RANK + 1
-        triangles, scales = _triangles(chart, int(j if chart.has_law[j] else alike), count)
-        diagonal[rows[members]] *= scales[ranks]
-        parents, below = expand(ranks)
-        codes = hash_integers(_of_rank(chart, np.full(count, j), np.arange(count)))
-        high = rows[members[parents]]
-        low = index.find(keys[high] - codes[ranks[parents]] + codes[below])
-        padding = [(0, 0), (0, -len(high) % _PIECE)]
-        entries = triangles[:, ranks[parents], below]
-        parts.append((np.pad(np.array([high, low], np.int32), padding), np.pad(entries, padding)))
-    pairs, entries = (np.hstack(x).reshape(len(x[0]), -1, _PIECE) for x in zip(*parts, strict=True))
-    return Interpolation(pairs[0], pairs[1], entries, diagonal)
+    stops = np.append(starts, len(factors))[1:]
+
+    # A first piece of zeros keeps the arrays from being empty.
+    highs = [np.zeros(_PIECE, np.int32)]
+    lows = [np.zeros(_PIECE, np.int32)]
+    entries = [np.zeros((_TRIANGLE_COUNT, _PIECE))]
+    for coordinate, start, stop in zip(coordinates, starts, stops, strict=True):
+        own_rows = rows[start:stop]
+        ranks = ranks_of(chart, factors[start:stop])
+        leja = _factorise(chart, _first_alike(chart, coordinate))
+        diagonal[own_rows] *= leja.diagonal[ranks]
+
+        # A factor of rank r is paired with those of the ranks 0, ..., r - 1.
+        parents, low_ranks = expand(ranks)
+        high_ranks = ranks[parents]
+        hash_of_rank = hash_integers(_factors_with_nodes(chart, coordinate))
+        high = own_rows[parents]
+        low = index.find(keys[high] - hash_of_rank[high_ranks] + hash_of_rank[low_ranks])
+
+        padding = (0, -len(high) % _PIECE)
+        highs.append(np.pad(high.astype(np.int32), padding))
+        lows.append(np.pad(low.astype(np.int32), padding))
+        entries.append(np.pad(leja.triangles[:, high_ranks, low_ranks], [(0, 0), padding]))
+    return Interpolation(
+        high=np.hstack(highs).reshape(-1, _PIECE),
+        low=np.hstack(lows).reshape(-1, _PIECE),
+        entries=np.hstack(entries).reshape(_TRIANGLE_COUNT, -1, _PIECE),
+        diagonal=diagonal,
+    )
+
+
+def _first_alike(chart: Chart, coordinate: int) -> int:
+    """Return the first coordinate with the same factors, so that they share one factorisation."""
+    if chart.has_law[coordinate]:
+        return int(coordinate)
+    is_alike = (chart.periodic == chart.periodic[coordinate]) & ~chart.has_law
+    return int(np.argmax(is_alike))
+
+
+def _factors_with_nodes(chart: Chart, coordinate: int) -> np.ndarray:
+    """Return the packed factors of one coordinate that have a node, by rank."""
+    count = laws.MAX_DEGREE if chart.has_law[coordinate] else MAX_RANK + 1
+    return factors_of_rank(chart, np.full(count, coordinate), np.arange(count))
+
+
+def _candidate_nodes(chart: Chart, coordinate: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return a grid in one reference coordinate, and weights that favour where the law has mass."""
+    fractions = (np.arange(_GRID_SIZE) + 0.5) / _GRID_SIZE
+    law = chart.domain._laws[coordinate]
+    if law is not None:
+        grid = law.nodes
+        weights = np.sqrt(laws.masses())
+    elif chart.periodic[coordinate]:
+        grid = fractions
+        weights = 2 + np.cos(2 * np.pi * fractions) / 8  # nearly flat, but it breaks ties of shifts
+    else:
+        grid = np.cos(np.pi * fractions)
+        weights = np.sin(np.pi * fractions) ** _RANGE_WEIGHT_POWER
+    return grid, weights * (1 + _TILT * fractions)
+
+
+class _Factorisation(NamedTuple):
+    """V = L D U in one coordinate: the stack of U^T, L, L^-1 and U^-T, and the diagonal of D."""
+
+    triangles: np.ndarray
+    diagonal: np.ndarray
+
+
+@functools.lru_cache(maxsize=256)
+def _factorise(chart: Chart, coordinate: int) -> _Factorisation:
+    """Choose one coordinate's weighted Leja nodes, and factorise its factors' values there.
+
+    With the nodes' weights in the diagonal matrix W, pivoting gives W V = L' U'. Then
+
+        L = W^-1 L' W,    D = W^-1 diag(U'),    U = diag(U')^-1 U'.
+    """
+    from scipy import linalg
+
+    grid, weights = _candidate_nodes(chart, coordinate)
+    factors = _factors_with_nodes(chart, coordinate)
+    count = len(factors)
+    indexed = index_terms(factors[:, None])
+    table = factor_table(chart, indexed, np.broadcast_to(grid, (chart.domain.dim, len(grid))))
+    weighted_values = (table[indexed.factor_indices[0]] * weights).T  # (candidates, ranks)
+    pivot_positions, weighted_lower, weighted_upper = linalg.lu(weighted_values, p_indices=True)
+
+    node_weights = weights[np.argsort(pivot_positions)[:count]]
+    pivots = np.diagonal(weighted_upper)
+    upper_transposed = weighted_upper.T / pivots
+    lower = weighted_lower[:count] * node_weights / node_weights[:, None]
+
+    identity = np.eye(count)
+    triangles = np.empty((_TRIANGLE_COUNT, count, count))
+    triangles[_UPPER] = upper_transposed
+    triangles[_LOWER] = lower
+    triangles[_LOWER_INVERSE] = linalg.solve_triangular(lower, identity, lower=True)
+    triangles[_UPPER_INVERSE] = linalg.solve_triangular(upper_transposed, identity, lower=True)
+    return _Factorisation(triangles, pivots / node_weights)
+
+
+# Earlier names, which other modules still import.
+from jaxlat._surrogate.basis.ranks import downward_closure, from_ranks, rank_table  # noqa
+
+interpolation_on = build_interpolation

@@ -1,12 +1,20 @@
 """Moments and Sobol indices under the domain's law, as functions of the coefficients.
 
-Chebyshev polynomials are not orthogonal under the uniform law, so each is first written in ones
-that are: Legendre's, unless the range is bent. Every statistic is then a sum of squared
-coefficients (Sudret, 2008).
+`orthonormal.py` writes the surrogate as g = sum_h a_h q_h, with orthonormal terms q_h of the
+degrees h. Every statistic then follows from the a_h (Sudret, 2008):
+
+    mean          = a_0,
+    variance      = sum of |a_h|^2 over all h but 0,
+    first[j]      = sum of |a_h|^2 over the h that are nonzero in j alone, over the variance,
+    total[j]      = sum of |a_h|^2 over the h that are nonzero in j, over the variance,
+    second[i, j]  = sum of |a_h|^2 over the h that are nonzero in just i and j, over the variance.
+
+Which square belongs to which sum depends only on the terms, and is worked out once on the host.
+The sums themselves are pure functions of the coefficients.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,30 +22,30 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PyTree
 
+from jaxlat._core.backend import AnyArray
 from jaxlat._core.numerics.columns import magnitude, safe_divide
 from jaxlat._core.numerics.hashing import Frozen
-from jaxlat._core.numerics.ragged import expand
 from jaxlat._core.tracing import loops
 from jaxlat._core.tracing.modes import compiled, default_float, to_device
 from jaxlat._core.tracing.pytree import Pytree, static
 from jaxlat._core.tracing.sharding import Layout, over_functions
 from jaxlat._surrogate.basis.basis import Terms
-from jaxlat._surrogate.basis.input_warp import orthonormal_table
-from jaxlat._surrogate.basis.terms import coordinate_of, degree_of, factor, keys_of, order_of
-from jaxlat._surrogate.domain.chart import chart_of
+from jaxlat._surrogate.basis.terms import coordinate_of, order_of
 from jaxlat._surrogate.domain.domains import Domain
+from jaxlat._surrogate.model.orthonormal import expand_terms
 
 
 class SobolIndices(Pytree):
-    """Shares of the variance: of each coordinate alone, of each in all, and of each pair alone.
+    """Fractions of the variance: of each coordinate alone, of each in all, and of each pair alone.
 
     `first` and `total` have shape (d, *out), and `second` has shape (d, d, *out).
     """
 
     first: PyTree[Float[Array, " d *_out"]]
     total: PyTree[Float[Array, " d *_out"]]
-    # The shares of the pairs that occur, and their coordinates with the rank of each output.
+    # The variance fractions of only those pairs that occur, of shape (pairs, *out).
     _shares: PyTree
+    # Those pairs' coordinates (pairs, 2), and len(out) for each leaf. Files of format 1 have None.
     _pairs: Frozen | None = static()
 
     @property
@@ -47,154 +55,170 @@ class SobolIndices(Pytree):
             raise ValueError(
                 "these indices were stored without `second`: call sobol() on their surrogate"
             )
-        pairs, ranks = self._pairs.value
+        pairs, output_ndims = self._pairs.value
         firsts, structure = jax.tree.flatten(self.first)
-        parts = zip(jax.tree.leaves(self._shares), firsts, ranks, strict=True)
-        squares = [
-            _symmetric(shares, to_device(pairs), first.shape[-1 - rank], first.ndim - 1 - rank)
-            for shares, first, rank in parts
-        ]
-        return jax.tree.unflatten(structure, squares)
+        pair_fractions = jax.tree.leaves(self._shares)
+        matrices = []
+        for fractions, first, output_ndim in zip(pair_fractions, firsts, output_ndims, strict=True):
+            axis = first.ndim - 1 - output_ndim  # that of the coordinates, after any of a stack
+            matrices.append(_fill_symmetric(fractions, to_device(pairs), first.shape[axis], axis))
+        return jax.tree.unflatten(structure, matrices)
 
     def __repr__(self) -> str:
-        return super().__repr__().partition(", _shares=")[0] + ")"
+        public_fields, _, _ = super().__repr__().partition(", _shares=")
+        return public_fields + ")"
 
 
 @compiled("dim", "axis")
-def _symmetric(shares: Array, pairs: Array, dim: int, axis: int) -> Array:
-    places = jnp.full((dim, dim), len(pairs), np.int32)
-    numbers = jnp.arange(len(pairs), dtype=np.int32)
-    places = (
-        places.at[pairs[:, 0], pairs[:, 1]].set(numbers).at[pairs[:, 1], pairs[:, 0]].set(numbers)
-    )
-    padding = [(0, int(i == axis)) for i in range(shares.ndim)]
-    return jnp.take(jnp.pad(shares, padding), places, axis=axis)
-
-
-def _legendre_table(highest: int) -> np.ndarray:
-    """Row l holds sqrt(2) T_l in the orthonormal Legendre polynomials; row 0 holds 1."""
-    k = np.arange(1, highest + 1)
-    coupling = k / np.sqrt(4.0 * k * k - 1)
-    table = np.zeros((highest + 1, highest + 1))
-    table[0, 0] = 1
-    for level in range(highest):
-        times_u = np.append(0, coupling * table[level, :-1])
-        times_u[:-1] += coupling * table[level, 1:]
-        table[level + 1] = 2 * times_u - table[level - 1] if level else times_u
-    table[1:] *= 2**0.5
-    return table
-
-
-class Expansion(NamedTuple):
-    """Orthonormal term targets[i] has weights[i] times the coefficient of term sources[i]."""
-
-    terms: np.ndarray
-    targets: np.ndarray
-    sources: np.ndarray
-    weights: np.ndarray
-
-
-def expansion(domain: Domain, basis: Terms) -> Expansion:
-    ranged, terms, input_warp = chart_of(domain).ranged, basis.value, basis.input_warp
-    highest = np.max(degree_of(terms) * ranged[coordinate_of(terms)])
-    if input_warp is None:  # one table serves all, and it keeps even and odd levels apart
-        tables, which, stride = _legendre_table(highest)[None], np.zeros(domain.dim, int), 2
-    else:
-        tables = np.stack([orthonormal_table(highest, *bend) for bend in input_warp.T])
-        which, stride = np.arange(domain.dim), 1
-    sources, weights = np.arange(len(terms)), np.ones(len(terms))
-    for slot in range(terms.shape[1]):
-        levels = degree_of(terms[:, slot]) * ranged[coordinate_of(terms[:, slot])]
-        parents, steps = expand(levels // stride + 1)
-        terms, sources, levels = terms[parents], sources[parents], levels[parents]
-        coordinates, lower = coordinate_of(terms[:, slot]), levels - stride * steps
-        weights = weights[parents] * tables[which[coordinates], levels, lower]
-        terms[:, slot] = np.where(levels > 0, factor(coordinates, lower, 0), terms[:, slot])
-    _, first, targets = np.unique(keys_of(terms), return_index=True, return_inverse=True)
-    return Expansion(-np.sort(-terms[first], axis=1), targets, sources, weights)
+def _fill_symmetric(fractions: Array, pairs: Array, dim: int, axis: int) -> Array:
+    """Replace the `axis` of the pairs by a symmetric d by d matrix, with zeros for absent pairs."""
+    i = pairs[:, 0]
+    j = pairs[:, 1]
+    pair_numbers = jnp.arange(len(pairs), dtype=np.int32)
+    indices = jnp.full((dim, dim), len(pairs), np.int32)  # which reads the zero that is appended
+    indices = indices.at[i, j].set(pair_numbers)
+    indices = indices.at[j, i].set(pair_numbers)
+    padding = [(0, 0)] * fractions.ndim
+    padding[axis] = (0, 1)
+    return jnp.take(jnp.pad(fractions, padding), indices, axis=axis)
 
 
 class Sums(Pytree):
-    """Each term's mean; an `Expansion`; and which squares add to which of `count` statistics.
+    """The sums that take a basis's coefficients to its statistics.
 
-    The statistics are the variance, then d first-order parts, d total ones, and those of `pairs`.
+    The sums of squares are numbered: 0 is the variance, and then come the d first-order parts, the
+    d total parts, and the parts of the `pairs`.
+
+    Attributes:
+        means: The mean of each term.
+        targets, sources, entries: The matrix to orthonormal coefficients, as in `Expansion`.
+        summands, sum_numbers: The square of orthonormal coefficient ``summands[i]`` adds to the sum
+            ``sum_numbers[i]``.
+        orthonormal_count: The number of orthonormal terms.
+        sum_count: The number of sums.
+        pairs: The pairs of coordinates that have a term of their own, of shape (pairs, 2).
     """
 
-    means: Array
-    expansion: tuple[Array, Array, Array]
-    squares: Array
-    statistics: Array
-    sizes: tuple[int, int] = static()  # of the orthonormal terms, and of the statistics
+    means: AnyArray
+    targets: AnyArray
+    sources: AnyArray
+    entries: AnyArray
+    summands: AnyArray
+    sum_numbers: AnyArray
+    orthonormal_count: int = static()
+    sum_count: int = static()
     pairs: Frozen = static()
 
 
-def sums_for(domain: Domain, terms: Terms) -> Sums:
-    return to_device(_host_sums(domain, terms, default_float()))
+def prepare_sums(domain: Domain, terms: Terms) -> Sums:
+    """Return the `Sums` of these terms on the device. The work on the host is cached."""
+    return to_device(_prepare_sums_on_host(domain, terms, default_float()))
 
 
 @functools.lru_cache(maxsize=8)
-def _host_sums(domain: Domain, basis: Terms, dtype: np.dtype) -> Sums:
-    terms, targets, sources, weights = expansion(domain, basis)
-    orders, (rows, slots), dim = order_of(terms), np.nonzero(terms), domain.dim
-    means = np.bincount(sources, weights * (orders[targets] == 0), len(basis))
-    varying, single, double = (
-        np.flatnonzero(kind) for kind in (orders > 0, orders == 1, orders == 2)
-    )
-    pairs, which = np.unique(
-        coordinate_of(terms[double, :2]).reshape(-1, 2), axis=0, return_inverse=True
-    )
-    squares = np.concatenate([varying, single, rows, double])
-    statistics = np.concatenate(
+def _prepare_sums_on_host(domain: Domain, terms: Terms, dtype: np.dtype) -> Sums:
+    expansion = expand_terms(domain, terms)
+    orthonormal = expansion.terms
+    orders = order_of(orthonormal)
+    varying = np.flatnonzero(orders > 0)
+    univariate = np.flatnonzero(orders == 1)
+    bivariate = np.flatnonzero(orders == 2)
+    rows, slots = np.nonzero(orthonormal)
+    own_pairs = coordinate_of(orthonormal[bivariate, :2]).reshape(-1, 2)
+    pairs, pair_numbers = np.unique(own_pairs, axis=0, return_inverse=True)
+
+    first_start = 1
+    total_start = first_start + domain.dim
+    pair_start = total_start + domain.dim
+    summands = np.concatenate([varying, univariate, rows, bivariate])
+    sum_numbers = np.concatenate(
         [
-            0 * varying,
-            1 + coordinate_of(terms[single, 0]),
-            1 + dim + coordinate_of(terms[rows, slots]),
-            1 + 2 * dim + which.ravel(),
+            np.zeros_like(varying),
+            first_start + coordinate_of(orthonormal[univariate, 0]),
+            total_start + coordinate_of(orthonormal[rows, slots]),
+            pair_start + pair_numbers.ravel(),
         ]
     )
-    arrays: Any = targets.astype(np.int32), sources.astype(np.int32), weights.astype(dtype)
-    vectors: Any = means.astype(dtype), squares.astype(np.int32), statistics.astype(np.int32)
-    sizes = len(terms), 1 + 2 * dim + len(pairs)
-    return Sums(vectors[0], arrays, vectors[1], vectors[2], sizes, Frozen(pairs.astype(np.int32)))
+    return Sums(
+        means=expansion.means(len(terms)).astype(dtype),
+        targets=expansion.targets.astype(np.int32),
+        sources=expansion.sources.astype(np.int32),
+        entries=expansion.entries.astype(dtype),
+        summands=summands.astype(np.int32),
+        sum_numbers=sum_numbers.astype(np.int32),
+        orthonormal_count=len(orthonormal),
+        sum_count=pair_start + len(pairs),
+        pairs=Frozen(pairs.astype(np.int32)),
+    )
 
 
 @compiled()
-def mean(means: Array, coefficients: Array) -> Array:
-    return jnp.tensordot(means.astype(coefficients.dtype), coefficients, 1)
+def mean(term_means: AnyArray, coefficients: Array) -> Array:
+    """Return E g = sum_t c_t E t for each output."""
+    return jnp.tensordot(term_means.astype(coefficients.dtype), coefficients, 1)
 
 
-class Spread(NamedTuple):
-    """The variance is `relative` times the square of `scale`. The rest are shares of it."""
+class VarianceParts(NamedTuple):
+    """The variance of each output, and the fractions of it that are its Sobol indices.
+
+    Attributes:
+        variance: Of shape `out`. It is infinite if it overflows, and NaN if it underflows.
+        magnitude: The size by which the coefficients were divided before they were squared.
+        relative_variance: The variance over the square of `magnitude`, which is always in range.
+        first: The first-order indices, of shape (d, *out).
+        total: The total indices, of shape (d, *out).
+        pairs: The second-order indices of `Sums.pairs`, of shape (pairs, *out).
+    """
 
     variance: Array
-    scale: Array
-    relative: Array
+    magnitude: Array
+    relative_variance: Array
     first: Array
     total: Array
     pairs: Array
 
 
 @compiled("dim", "layout")
-def spread(sums: Sums, coefficients: Array, dim: int, layout: Layout) -> Spread:
-    def local(sums: Sums, share: Array) -> Array:
-        targets, sources, weights = jax.lax.optimization_barrier(sums.expansion)
-
-        def chunk(columns: Array) -> Array:
-            columns = columns.at[0].set(0)
-            scale = magnitude(columns, axis=0)
-            parts = weights.astype(scale.dtype)[:, None] * (columns / scale)[sources]
-            converted = jax.ops.segment_sum(parts, targets, sums.sizes[0])
-            squares = jnp.real(converted * jnp.conj(converted))[sums.squares]
-            return jnp.vstack([scale, jax.ops.segment_sum(squares, sums.statistics, sums.sizes[1])])
-
-        size = loops.CHUNK // max(len(sources), len(sums.squares))
-        rows = loops.map_chunks(chunk, share.reshape(len(share), -1), size, axis=1)
-        return rows.reshape(len(rows), *share.shape[1:])
-
-    rows = over_functions(local, layout, sums, coefficients)
-    scale, relative, shares = rows[0], rows[1], safe_divide(rows[2:], rows[1])
-    variance = relative * scale * scale
-    variance = jnp.where(
-        (relative > 0) & (variance < np.finfo(scale.dtype).tiny), jnp.nan, variance
+def split_variance(sums: Sums, coefficients: Array, dim: int, layout: Layout) -> VarianceParts:
+    """Compute the variance and the Sobol indices, for coefficients that are sharded as `layout`."""
+    rows = over_functions(_sum_squares, layout, sums, coefficients)
+    magnitudes = rows[0]
+    relative_variance = rows[1]
+    fractions = safe_divide(rows[2:], relative_variance)
+    variance = relative_variance * magnitudes * magnitudes
+    underflows = (relative_variance > 0) & (variance < np.finfo(magnitudes.dtype).tiny)
+    return VarianceParts(
+        variance=jnp.where(underflows, jnp.nan, variance),
+        magnitude=magnitudes,
+        relative_variance=relative_variance,
+        first=fractions[:dim],
+        total=fractions[dim : 2 * dim],
+        pairs=fractions[2 * dim :],
     )
-    return Spread(variance, scale, relative, shares[:dim], shares[dim : 2 * dim], shares[2 * dim :])
+
+
+def _sum_squares(sums: Sums, coefficients: Array) -> Array:
+    """Compute all sums of squares for one shard of the coefficients, in bounded memory.
+
+    Returns:
+        An array of shape (1 + sums, *out). Row 0 has the magnitude of each output's coefficients.
+        The others have the sums for the coefficients divided by it, which cannot overflow.
+    """
+    # Without the barrier, XLA spends seconds folding gathers of constants.
+    targets, sources, entries = jax.lax.optimization_barrier(
+        (sums.targets, sums.sources, sums.entries)
+    )
+
+    def over_columns(columns: Array) -> Array:
+        columns = columns.at[0].set(0)  # the constant adds no variance, and must not set the size
+        magnitudes = magnitude(columns, axis=0)
+        parts = entries.astype(magnitudes.dtype)[:, None] * (columns / magnitudes)[sources]
+        orthonormal = jax.ops.segment_sum(parts, targets, sums.orthonormal_count)
+        squares = jnp.real(orthonormal * jnp.conj(orthonormal))[sums.summands]
+        totals = jax.ops.segment_sum(squares, sums.sum_numbers, sums.sum_count)
+        return jnp.vstack([magnitudes, totals])
+
+    columns_at_once = loops.CHUNK // max(len(sources), len(sums.summands))
+    columns = coefficients.reshape(len(coefficients), -1)
+    rows = loops.map_chunks(over_columns, columns, columns_at_once, axis=1)
+    return rows.reshape(len(rows), *coefficients.shape[1:])

@@ -6,38 +6,34 @@ from typing import NamedTuple, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, Inexact, PyTree, Real
 
 from jaxlat._core.arguments.checks import warn
 from jaxlat._core.arguments.hints import Columns, Convertible
 from jaxlat._core.linalg.iterative import SolveInfo
-from jaxlat._core.numerics.columns import from_columns, to_columns
 from jaxlat._core.numerics.hashing import Frozen
-from jaxlat._core.tracing import loops
 from jaxlat._core.tracing.modes import Function, all_finite, compiled, is_readable, to_device
 from jaxlat._core.tracing.pytree import Pytree, static
-from jaxlat._core.tracing.sharding import (
-    Layout,
-    function_layout,
-    over_points_and_functions,
-    point_layout,
-)
-from jaxlat._surrogate.basis.basis import Basis
-from jaxlat._surrogate.basis.evaluation import IndexedTerms, factor_table, products
-from jaxlat._surrogate.domain.chart import as_reference, chart_of
+from jaxlat._core.tracing.sharding import function_layout, point_layout
+from jaxlat._surrogate.basis.basis import Basis, basis_record
+from jaxlat._surrogate.domain.chart import as_reference
 from jaxlat._surrogate.domain.domains import Domain
 from jaxlat._surrogate.model import statistics
-from jaxlat._surrogate.model.outputs import Outputs, unpacked
+from jaxlat._surrogate.model.outputs import Outputs, unpack_outputs
+from jaxlat._surrogate.model.prediction import predict
 from jaxlat._surrogate.model.statistics import SobolIndices
 
-# A solve has failed if its last refinement still changed the fit by this share.
+# A solve has failed if its last refinement still changed the fit by this fraction.
 MAX_RESIDUAL = 0.01
 
 
 def _over_stack(method: Function) -> Function:
-    """Surrogates that were stacked, or made by `vmap`, give results with the same leading axes."""
+    """Map a method over the leading axes of surrogates that were stacked, or made by `vmap`.
+
+    The residual of one surrogate is a scalar, so its axes are those of the stack.
+    """
 
     @functools.wraps(method)
     def mapped(self: "Surrogate", *arguments: object, **named: object) -> PyTree:
@@ -68,8 +64,9 @@ class Surrogate(Pytree):
 
     coefficients: Inexact[Array, " size *out"]
     basis: Basis
+    # `SurrogateRecord` describes the private fields, and is how the rest of the package reads them.
     _error: Array
-    _residual: Array  # infinite if the fit has failed
+    _residual: Array
     _outputs: Outputs | None = static()
 
     @property
@@ -85,7 +82,7 @@ class Surrogate(Pytree):
     @property
     def method(self) -> str:
         """``"sparse"`` if `fit` needed far fewer terms than samples, and otherwise ``"kernel"``."""
-        return self.basis._method
+        return basis_record(self.basis).method
 
     @property
     def error_estimate(self) -> PyTree[Float[Array, "*_out"]]:
@@ -94,12 +91,12 @@ class Surrogate(Pytree):
         It is the fit's own prediction of that error, scaled to agree with its leave-one-out errors.
         Noise in the samples counts as error. It describes the fit, and ignores later training.
         """
-        return self._unpacked(self._error)
+        return self._unpack(self._error)
 
     @property
     def info(self) -> SolveInfo:
         """Whether the fit `converged`, and the relative `residual` of its solve."""
-        return _info(self._residual)
+        return _solve_info(self._residual)
 
     @_over_stack
     def __call__(
@@ -116,10 +113,13 @@ class Surrogate(Pytree):
         Returns:
             An array of shape (..., *out), or a pytree of them.
         """
-        x, mapped = as_reference(self.domain, x, "x", np.finfo(self.coefficients.dtype).dtype)
-        layouts = point_layout(x), function_layout(self.coefficients)
-        indexed = to_device(self.basis._terms.indexed)
-        return _evaluate(indexed, x, self.coefficients, self.domain, mapped, self._outputs, layouts)
+        real_dtype = np.finfo(self.coefficients.dtype).dtype
+        x, is_reference = as_reference(self.domain, x, "x", real_dtype)
+        layouts = (point_layout(x), function_layout(self.coefficients))
+        indexed = to_device(basis_record(self.basis).terms.indexed)
+        return predict(
+            indexed, x, self.coefficients, self.domain, is_reference, self._outputs, layouts
+        )
 
     @_over_stack
     def mean(self) -> PyTree[Inexact[Array, "*_out"]]:
@@ -128,8 +128,7 @@ class Surrogate(Pytree):
         Returns:
             An array of shape `out`, or a pytree of them. It is exact for g, with no sampling.
         """
-        sums = statistics.sums_for(self.domain, self.basis._terms)
-        return self._unpacked(statistics.mean(sums.means, self.coefficients))
+        return self._unpack(statistics.mean(_prepare_sums(self).means, self.coefficients))
 
     @_over_stack
     def variance(self) -> PyTree[Float[ArrayLike, "*_out"]]:
@@ -142,13 +141,15 @@ class Surrogate(Pytree):
         Returns:
             An array of shape `out`, or a pytree of them.
         """
-        variance, scale, relative, *_ = self._spread()
+        parts = variance_parts(self)
+        variance = parts.variance
         if is_readable(variance) and not all_finite(variance) and all_finite(self.coefficients):
             warn(f"the variance is outside the range of {variance.dtype}: scale the values")
             if variance.dtype == np.float32:
-                size, share = (np.asarray(x, np.float64) for x in jax.device_get((scale, relative)))
-                return unpacked(self._outputs, share * size**2)
-        return self._unpacked(variance)
+                magnitude = np.asarray(jax.device_get(parts.magnitude), np.float64)
+                relative = np.asarray(jax.device_get(parts.relative_variance), np.float64)
+                return unpack_outputs(self._outputs, relative * magnitude**2)
+        return self._unpack(variance)
 
     @_over_stack
     def sobol(self) -> SobolIndices:
@@ -162,30 +163,29 @@ class Surrogate(Pytree):
             An object with `first` and `total`, of shape (d, *out), and `second`, of shape
             (d, d, *out). The indices of a constant are zero.
         """
-        first, total, shares = map(self._unpacked, self._spread()[3:])
-        pairs = statistics.sums_for(self.domain, self.basis._terms).pairs.value
-        return SobolIndices(
-            first, total, shares, Frozen((pairs, [x.ndim - 1 for x in jax.tree.leaves(first)]))
-        )
+        parts = variance_parts(self)
+        first = self._unpack(parts.first)
+        total = self._unpack(parts.total)
+        pair_fractions = self._unpack(parts.pairs)
+        pairs = _prepare_sums(self).pairs.value
+        output_ndims = [leaf.ndim - 1 for leaf in jax.tree.leaves(first)]
+        return SobolIndices(first, total, pair_fractions, Frozen((pairs, output_ndims)))
 
-    def _spread(self) -> statistics.Spread:
-        sums = statistics.sums_for(self.domain, self.basis._terms)
-        return statistics.spread(
-            sums, self.coefficients, self.domain.dim, function_layout(self.coefficients)
-        )
-
-    def _unpacked(self, array: Array) -> PyTree:
-        return array if self._outputs is None else _unpack(self._outputs, array)
+    def _unpack(self, array: Array) -> PyTree:
+        """Give an array, whose last axes are those of the outputs, the outputs' structure."""
+        if self._outputs is None:
+            return array
+        return _unpack_compiled(self._outputs, array)
 
     def __repr__(self) -> str:
         if not (isinstance(self._error, Array) and is_readable(self)):
             return super().__repr__()
-        shape = self._error.shape
-        error = f"{'<=' if shape else '='}{np.max(jax.device_get(self._error)):.2g}"
-        return (
-            f"Surrogate({self.domain!r}, method={self.method!r}, size={self.size}, "
-            f"{f'outputs={shape}, ' if shape else ''}error_estimate{error})"
-        )
+        largest_error = np.max(jax.device_get(self._error))
+        if self._error.shape:
+            accuracy = f"outputs={self._error.shape}, error_estimate<={largest_error:.2g}"
+        else:
+            accuracy = f"error_estimate={largest_error:.2g}"
+        return f"Surrogate({self.domain!r}, method={self.method!r}, size={self.size}, {accuracy})"
 
 
 class SurrogateRecord(NamedTuple):
@@ -233,62 +233,26 @@ def make_surrogate(record: SurrogateRecord) -> Surrogate:
             f"a surrogate of {size} terms needs a coefficient for each, but the coefficients have "
             f"shape {shape}"
         )
-    if len(shape) != np.ndim(record.error) + 1:
-        raise ValueError(
-            f"coefficients of shape {shape} need an error estimate for each output, but the "
-            f"estimates have shape {np.shape(record.error)}"
-        )
     return Surrogate(
         record.coefficients, record.basis, record.error, record.residual, record.outputs
     )
 
 
-_unpack = compiled("outputs")(unpacked)
+def variance_parts(surrogate: Surrogate) -> statistics.VarianceParts:
+    """Compute the variance and the Sobol indices of one surrogate, with its outputs packed."""
+    coefficients = surrogate.coefficients
+    return statistics.split_variance(
+        _prepare_sums(surrogate), coefficients, surrogate.domain.dim, function_layout(coefficients)
+    )
+
+
+def _prepare_sums(surrogate: Surrogate) -> statistics.Sums:
+    return statistics.prepare_sums(surrogate.domain, basis_record(surrogate.basis).terms)
+
+
+_unpack_compiled = compiled("outputs")(unpack_outputs)
 
 
 @compiled()
-def _info(residual: Array) -> SolveInfo:
+def _solve_info(residual: Array) -> SolveInfo:
     return SolveInfo(jnp.abs(residual) <= MAX_RESIDUAL, residual)
-
-
-@compiled("domain", "mapped", "outputs", "layouts")
-def _evaluate(
-    indexed: IndexedTerms,
-    x: Array,
-    coefficients: Array,
-    domain: Domain,
-    mapped: bool,
-    outputs: Outputs | None,
-    layouts: tuple[Layout, Layout],
-) -> PyTree:
-    chart = chart_of(domain)
-
-    def local(indexed: IndexedTerms, points: Array, share: Array) -> Array:
-        columns = to_columns(share)
-
-        def table_of(rows: Array) -> Array:
-            rows = rows.astype(jnp.result_type(rows, columns))
-            unit = rows if mapped else chart.to_reference(rows)
-            return factor_table(chart, indexed, chart.clamped(unit).T)
-
-        @jax.checkpoint
-        def tile(table: Array) -> Array:
-            return (columns.T @ products(table, indexed.factor_indices)).T
-
-        def chunk(rows: Array) -> Array:
-            size = max(32, 4 * loops.TILE // len(share), min(columns.shape[1], 512))
-            # Inside the loop, XLA would compute a factor again for every term that has it.
-            tables = jax.vmap(table_of)(loops.as_tiles(rows, size))
-            values = lax.map(tile, tables).reshape(-1, columns.shape[1])
-            return from_columns(values[: len(rows)], share)
-
-        count = loops.CHUNK // max(
-            chart.table_rows(indexed.bits), len(indexed.factors), columns.shape[1]
-        )
-        values = loops.map_chunks(chunk, points.reshape(-1, domain.dim), count, axis=0)
-        return values.reshape(*points.shape[:-1], *share.shape[1:])
-
-    indexed = lax.optimization_barrier(
-        indexed
-    )  # or XLA spends seconds folding gathers of constants
-    return unpacked(outputs, over_points_and_functions(local, layouts, indexed, x, coefficients))

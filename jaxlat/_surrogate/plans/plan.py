@@ -1,6 +1,11 @@
-"""Where to sample."""
+"""Plans: the points at which a function is sampled.
 
-from typing import Literal, NamedTuple
+Points are drawn in torus coordinates, called *turns*, and `Chart.points` maps them to the domain.
+Released plans keep their exact points, so neither a number here nor the order of the random draws
+may change.
+"""
+
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from jax.typing import ArrayLike
@@ -19,6 +24,22 @@ from jaxlat._surrogate.plans import even_points, lattice_points
 MIN_BUDGET = 8
 MAX_BUDGET = 1_000_000
 MAX_COORDINATES = 2**28  # budget times dimension: 2 GB of points
+_OFF_LATTICE = -1  # the index of a point that lies on none of the plan's lattices
+
+# A random plan takes a sixteenth of its points from a Latin hypercube, within these bounds. A small
+# plan takes at most a quarter.
+_HYPERCUBE_DIVISOR = 16
+_SMALL_PLAN_DIVISOR = 4
+_LEAST_HYPERCUBE_POINTS = 32
+_MOST_HYPERCUBE_POINTS = 1024
+
+# A larger lattice aliases fewer terms, but its FFT costs more. So each has 256 times the points
+# that are drawn while that is cheap, and then 64 times, within bounds.
+_CHEAP_LATTICE_RATIO = 256
+_MOST_CHEAP_LATTICE_SIZE = 2**19
+_LEAST_LATTICE_RATIO = 64
+_LEAST_LATTICE_SIZE = 2**14
+_MOST_LATTICE_SIZE = 2**22
 
 
 class Plan(Pytree):
@@ -32,10 +53,9 @@ class Plan(Pytree):
     """
 
     domain: Domain = static()
+    # `PlanRecord` describes the private fields, and is how the rest of the package reads them.
     _points: np.ndarray
-    # The points as `Chart.unit` maps them, which float32 can hold wherever the domain lies.
     _reference: np.ndarray
-    # Lattices of turns with one n. A point has the index i n + k on lattice i, or else -1.
     _lattices: tuple[Lattice, ...]
     _indices: np.ndarray
 
@@ -74,14 +94,14 @@ class Plan(Pytree):
         50
         """
         domain = checked_domain(domain, "Plan.from_points")
-        if domain.dim == 1 and np.ndim(x) == 1 and np.asarray(x).dtype.names is None:  # type: ignore[arg-type]
+        if domain.dim == 1 and _is_vector(x):
             x = np.asarray(x)[:, None]
         points = np.array(host_points(domain, x, "x"), np.float64)
         if points.ndim != 2:
             raise ValueError(f"x must have shape (m, {domain.dim}), but has shape {points.shape}")
         checked_budget(len(points), domain, "the number of points")
         require_inside(domain, points, "x")
-        return assembled(domain, points, (), np.full(len(points), -1))
+        return assemble_plan(domain, points, (), np.full(len(points), _OFF_LATTICE))
 
     def extended(self, budget: Count) -> "Plan":
         """A plan of `budget` points in all, which starts with this plan's points in their order.
@@ -105,7 +125,7 @@ class Plan(Pytree):
             raise ValueError(f"budget must be at least the plan's {plan.budget}, but is {budget}")
         if budget == plan.budget:
             return plan
-        return _grown(plan.domain, plan._points, plan._lattices, plan._indices, budget)
+        return _grow_plan(plan.domain, plan._points, plan._lattices, plan._indices, budget)
 
     def _subsamples(self) -> list[tuple[np.ndarray, Subsample]]:
         return plan_record(self).subsamples()
@@ -174,55 +194,82 @@ def make_plan(record: PlanRecord) -> Plan:
     )
 
 
-def assembled(
+def _is_vector(x: Any) -> bool:
+    """Tell whether x has one axis of plain numbers. A record array also has only one axis."""
+    return np.ndim(x) == 1 and np.asarray(x).dtype.names is None
+
+
+def assemble_plan(
     domain: Domain, points: np.ndarray, lattices: tuple[Lattice, ...], indices: np.ndarray
 ) -> Plan:
+    """Build a plan from points in the domain's own coordinates, and their indices on lattices."""
     chart = chart_of(domain)
     reference = chart.wrapped(chart.to_reference(points))
     return make_plan(PlanRecord(domain, points, reference, lattices, indices))
 
 
-def _grown(
+def _grow_plan(
     domain: Domain,
     points: np.ndarray,
     lattices: tuple[Lattice, ...],
     indices: np.ndarray,
     budget: int,
 ) -> Plan:
-    chart, count = chart_of(domain), budget - len(points)
-    unit = chart.wrapped(chart.to_reference(points))
+    """Build a plan of `budget` points that starts with these, and fills the gaps between them.
+
+    In one dimension each new point splits the widest gap. In more, they come from kernel herding
+    until the plan has `max_even_points`, and after that at random from the lattices.
+    """
+    chart = chart_of(domain)
+    new_count = budget - len(points)
+    reference = chart.wrapped(chart.to_reference(points))
     if domain.dim == 1:
-        turns, more = lattice_points.gap_turns(chart, unit[:, 0], count), np.full(count, -1)
+        turns = lattice_points.split_gaps(chart, reference, new_count)
+        indices = np.append(indices, np.full(new_count, _OFF_LATTICE))
     else:
-        lattices = lattices or lattice_points.own_lattices(domain.dim)
-        even = max(0, min(budget, even_points.most_for(domain.dim)) - len(points))
-        turns, more = even_points.chosen(chart, lattices, unit, even)
-        lattices, rest = lattice_points.more_indices(
-            lattices, np.append(indices, more), count - even
+        if not lattices:
+            lattices = lattice_points.default_lattices(domain.dim)
+        even_budget = min(budget, even_points.max_even_points(domain.dim))
+        even_count = max(0, even_budget - len(points))
+        even_turns, even_indices = even_points.choose_even_points(
+            chart, lattices, reference, even_count
         )
-        turns = np.concatenate([turns, lattice_points.lattice_turns(lattices, rest)])
-        more = np.append(more, rest)
+        indices = np.append(indices, even_indices)
+        lattices, random_indices = lattice_points.draw_unused_indices(
+            lattices, indices, new_count - even_count
+        )
+        indices = np.append(indices, random_indices)
+        turns = np.concatenate([even_turns, lattice_points.lattice_turns(lattices, random_indices)])
     points = np.concatenate([points, chart.points(turns)])
-    return assembled(domain, points, lattices, np.append(indices, more))
+    return assemble_plan(domain, points, lattices, indices)
 
 
-def from_lattices(
+def plan_from_lattices(
     domain: Domain,
     n: int,
     z: np.ndarray,
     eighths: np.ndarray,
     indices: np.ndarray,
-    loose: np.ndarray,
+    other_turns: np.ndarray,
 ) -> Plan:
-    """Points (k z[i] + eighths[i] / 8) / n for i n + k in `indices`, and then the `loose` turns."""
-    lattices = lattice_points.lattices_of(n, z, eighths)
-    points = chart_of(domain).points(
-        np.concatenate([lattice_points.lattice_turns(lattices, indices), loose])
-    )
-    return assembled(domain, points, lattices, np.append(indices, np.full(len(loose), -1)))
+    """Build a plan from points of lattices, followed by other points.
+
+    Args:
+        domain: The domain that the turns are mapped to.
+        n: The size of each lattice.
+        z: Their generating vectors, of shape (lattices, d).
+        eighths: Their shifts in eighths of 1 / n, of the same shape.
+        indices: The index i n + k stands for the turns (k z[i] + eighths[i] / 8) / n.
+        other_turns: The turns of the other points, of shape (count, d).
+    """
+    lattices = lattice_points.make_lattices(n, z, eighths)
+    turns = np.concatenate([lattice_points.lattice_turns(lattices, indices), other_turns])
+    indices = np.append(indices, np.full(len(other_turns), _OFF_LATTICE))
+    return assemble_plan(domain, chart_of(domain).points(turns), lattices, indices)
 
 
 def checked_budget(budget: object, domain: Domain, name: str = "budget") -> int:
+    """Return a number of points as an int, or raise if a plan on this domain cannot have it."""
     budget = as_count(budget, name, least=MIN_BUDGET, most=MAX_BUDGET)
     if budget * domain.dim > MAX_COORDINATES:
         raise ValueError(f"{name} times dimension must be at most {MAX_COORDINATES:,}: lower it")
@@ -260,17 +307,49 @@ def plan(
     budget = checked_budget(budget, domain)
     if not (isinstance(design, str) and design in ("random", "even")):
         raise ValueError(f"design must be 'random' or 'even', not {design!r}")
-    random, even = np.random.default_rng(host_seed(key)), design == "even"
-    loose = 0 if even else min(max(budget // 16, min(budget // 4, 32)), 1024)
-    count = budget - loose
-    if domain.dim == 1:  # equal spacing, which no subsample can beat
-        n, z, eighths = count, np.ones((1, 1), np.int64), np.full((1, 1), 2)
-    elif even:
-        lattices = lattice_points.own_lattices(domain.dim, random)
-        return _grown(domain, np.zeros((0, domain.dim)), lattices, np.zeros(0, np.int64), budget)
+    random = np.random.default_rng(host_seed(key))
+    if design == "random":
+        return _draw_plan(domain, budget, _count_hypercube_points(budget), random)
+    if domain.dim == 1:
+        return _draw_plan(domain, budget, 0, random)
+    lattices = lattice_points.default_lattices(domain.dim, random)
+    no_points = np.zeros((0, domain.dim))
+    no_indices = np.zeros(0, np.int64)
+    return _grow_plan(domain, no_points, lattices, no_indices, budget)
+
+
+def _draw_plan(
+    domain: Domain, budget: int, hypercube_count: int, random: np.random.Generator
+) -> Plan:
+    """Draw a random subsample of lattices, followed by so many points of a Latin hypercube."""
+    lattice_count = budget - hypercube_count
+    if domain.dim == 1:
+        # A whole lattice is equally spaced, which no subsample can beat. Shifted by a quarter of a
+        # step, it stays so on a range, where the turns t and -t are one point.
+        n = lattice_count
+        z = np.ones((1, 1), np.int64)
+        eighths = np.full((1, 1), 2)
     else:
-        n = 2 ** (min(max(min(256 * count, 2**19), 64 * count, 2**14), 2**22) - 1).bit_length()
-        z, eighths = lattice_points.random_pair(random, n, domain.dim)
-    indices = random.choice(len(z) * n, count, replace=False)
-    turns = chart_of(domain).turns(latin_hypercube(random, loose, domain.dim))
-    return from_lattices(domain, n, z, eighths, indices, turns)
+        n = _choose_lattice_size(lattice_count)
+        z, eighths = lattice_points.draw_pair(random, n, domain.dim)
+    indices = random.choice(len(z) * n, lattice_count, replace=False)
+    hypercube = latin_hypercube(random, hypercube_count, domain.dim)
+    return plan_from_lattices(domain, n, z, eighths, indices, chart_of(domain).turns(hypercube))
+
+
+def _count_hypercube_points(budget: int) -> int:
+    """Return how many points of a random plan come from a Latin hypercube."""
+    least = min(budget // _SMALL_PLAN_DIVISOR, _LEAST_HYPERCUBE_POINTS)
+    return min(max(budget // _HYPERCUBE_DIVISOR, least), _MOST_HYPERCUBE_POINTS)
+
+
+def _choose_lattice_size(count: int) -> int:
+    """Return the size n, a power of two, of the lattices from which `count` points are drawn."""
+    cheap_size = min(_CHEAP_LATTICE_RATIO * count, _MOST_CHEAP_LATTICE_SIZE)
+    size = max(cheap_size, _LEAST_LATTICE_RATIO * count, _LEAST_LATTICE_SIZE)
+    size = min(size, _MOST_LATTICE_SIZE)
+    return 2 ** (size - 1).bit_length()
+
+
+# Earlier names, which other modules still import.
+from_lattices = plan_from_lattices

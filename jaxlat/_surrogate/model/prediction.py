@@ -1,0 +1,93 @@
+"""A surrogate's values g(x) = sum_t c_t t(x), at any number of points in bounded memory.
+
+The work is cut three times. Each device takes a *shard* of the points or of the outputs. A shard's
+points are taken in *chunks*, whose tables of factors fit in memory. A chunk is multiplied out in
+*tiles*, whose terms' values fit in cache.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import PyTree
+
+from jaxlat._core.backend import AnyArray
+from jaxlat._core.numerics.columns import from_columns, to_columns
+from jaxlat._core.tracing import loops
+from jaxlat._core.tracing.modes import compiled
+from jaxlat._core.tracing.sharding import Layout, over_points_and_functions
+from jaxlat._surrogate.basis.evaluation import IndexedTerms, factor_table, products
+from jaxlat._surrogate.domain.chart import Chart, chart_of
+from jaxlat._surrogate.domain.domains import Domain
+from jaxlat._surrogate.model.outputs import Outputs, unpack_outputs
+
+# A tile has about so many values of terms, but enough points to fill vector registers.
+_TILE_ENTRIES = 4 * loops.TILE
+_LEAST_TILE_POINTS = 32
+# Each tile reads all coefficients. To repay that, it has a point for each column, up to so many.
+_MOST_POINTS_FOR_COLUMNS = 512
+
+
+@compiled("domain", "is_reference", "outputs", "layouts")
+def predict(
+    indexed: IndexedTerms,
+    x: Array,
+    coefficients: Array,
+    domain: Domain,
+    is_reference: bool,
+    outputs: Outputs | None,
+    layouts: tuple[Layout, Layout],
+) -> PyTree:
+    """Evaluate a surrogate.
+
+    Args:
+        indexed: Its terms.
+        x: Points, of shape (..., d).
+        coefficients: Of shape (terms, *out).
+        domain: The domain of the terms.
+        is_reference: Whether `x` is in reference coordinates already, and not in the domain's own.
+        outputs: How to unpack the outputs, if they are a pytree.
+        layouts: How the points and the coefficients are sharded.
+
+    Returns:
+        An array of shape (..., *out), or a pytree of them.
+    """
+    # Without the barrier, XLA spends seconds folding gathers of constants.
+    indexed = lax.optimization_barrier(indexed)
+    predict_shard = functools.partial(_predict_shard, chart_of(domain), is_reference)
+    values = over_points_and_functions(predict_shard, layouts, indexed, x, coefficients)
+    return unpack_outputs(outputs, values)
+
+
+def _predict_shard(
+    chart: Chart, is_reference: bool, indexed: IndexedTerms, x: Array, coefficients: Array
+) -> Array:
+    """Evaluate one shard of the coefficients at one shard of the points."""
+    columns = to_columns(coefficients)
+    term_count, column_count = columns.shape
+    tile_points = max(
+        _LEAST_TILE_POINTS,
+        _TILE_ENTRIES // term_count,
+        min(column_count, _MOST_POINTS_FOR_COLUMNS),
+    )
+
+    def tabulate_factors(points: Array) -> AnyArray:
+        points = points.astype(jnp.result_type(points, columns))
+        reference = points if is_reference else chart.to_reference(points)
+        return factor_table(chart, indexed, chart.clamped(reference).T)
+
+    @jax.checkpoint
+    def predict_tile(table: Array) -> Array:
+        return (columns.T @ products(table, indexed.factor_indices)).T
+
+    def predict_chunk(points: Array) -> Array:
+        # Inside the loop over tiles, XLA would compute a factor again for every term that has it.
+        tables = jax.vmap(tabulate_factors)(loops.as_tiles(points, tile_points))
+        padded = lax.map(predict_tile, tables).reshape(-1, column_count)
+        return from_columns(padded[: len(points)], coefficients)
+
+    numbers_per_point = max(chart.table_rows(indexed.bits), len(indexed.factors), column_count)
+    points = x.reshape(-1, chart.domain.dim)
+    values = loops.map_chunks(predict_chunk, points, loops.CHUNK // numbers_per_point, axis=0)
+    return values.reshape(*x.shape[:-1], *coefficients.shape[1:])

@@ -1,0 +1,99 @@
+"""The outputs, inputs and terms of a surrogate, between their indices and a user's names."""
+
+import reprlib
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlat._core.arguments.checks import as_count, require_type
+from jaxlat._surrogate.basis.basis import basis_record
+from jaxlat._surrogate.basis.terms import coordinate_of, signed_degree_of
+from jaxlat._surrogate.model.outputs import output_name, unpack_outputs
+from jaxlat._surrogate.model.surrogate import Surrogate, surrogate_record
+
+_SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+
+def select_outputs(s: Surrogate, output: Any) -> np.ndarray:
+    """Return the indices, among the flattened outputs, of those that `output` picks.
+
+    It is a key, an index or a slice into one prediction, or a tuple of them. None picks all.
+    """
+    require_type(s, Surrogate, "s", "a Surrogate")
+    record = surrogate_record(s)
+    if record.residual.ndim:
+        raise ValueError(
+            "s is a stack of surrogates: pick one with jax.tree.map(lambda a: a[i], s)"
+        )
+    keys: tuple[Any, ...]
+    if output is None:
+        keys = ()
+    elif isinstance(output, tuple):
+        keys = output
+    else:
+        keys = (output,)
+    # This has the structure of a prediction, and each output's index as its value.
+    indices = np.arange(record.error.size).reshape(record.error.shape)
+    tree = unpack_outputs(record.outputs, indices)
+    try:
+        leaves = jax.tree.leaves(_look_up(tree, keys))
+        return np.concatenate([np.ravel(leaf) for leaf in leaves])
+    except (LookupError, AttributeError, TypeError, ValueError) as error:
+        shapes = jax.tree.map(np.shape, s.error_estimate)
+        raise ValueError(
+            f"s has no output {output!r}: its outputs have the shapes {shapes}"
+        ) from error
+
+
+def _look_up(tree: Any, keys: tuple[Any, ...]) -> Any:
+    """Follow the keys into a pytree. Those that are left at an array index it together."""
+    for position, key in enumerate(keys):
+        if isinstance(tree, np.ndarray | np.generic):
+            return np.asarray(tree)[keys[position:]]
+        if isinstance(key, str) and not isinstance(tree, dict):
+            tree = getattr(tree, key)
+        else:
+            tree = tree[key]
+    return tree
+
+
+def select_inputs(inputs: Any, names: tuple[str, ...]) -> np.ndarray:
+    """Return the coordinates that a name or a number, or an iterable of them, stands for."""
+
+    def find_coordinate(item: Any) -> int:
+        if not isinstance(item, str):
+            return as_count(item, "inputs", 0, len(names) - 1)
+        if item not in names:
+            raise ValueError(f"s has no input {item!r}: its inputs are {reprlib.repr(names)}")
+        return names.index(item)
+
+    is_several = np.iterable(inputs) and not isinstance(inputs, str)
+    items = list(inputs) if is_several else [inputs]
+    as_count(len(items), "the number of inputs")
+    return np.array([find_coordinate(item) for item in items])
+
+
+def name_output(s: Surrogate, index: int) -> str:
+    """Name one of the flattened outputs, such as ``output ['stress'][3]``."""
+    record = surrogate_record(s)
+    return output_name(record.outputs, record.error.shape, index)
+
+
+def name_term(s: Surrogate, index: int) -> str:
+    """Name a term, such as ``load² · sin(3 angle)``. A power stands for a polynomial's degree."""
+    factors = basis_record(s.basis).terms.value[index]
+    factors = factors[factors != 0][::-1]
+    words = []
+    for j, signed_degree in zip(coordinate_of(factors), signed_degree_of(factors), strict=True):
+        name = s.domain._labels[j]
+        degree = abs(int(signed_degree))
+        if s.domain.periodic[j]:
+            wave = "sin" if signed_degree < 0 else "cos"
+            argument = f"{degree} {name}" if degree > 1 else name
+            words.append(f"{wave}({argument})")
+        elif degree > 1:
+            words.append(name + str(degree).translate(_SUPERSCRIPTS))
+        else:
+            words.append(name)
+    return " · ".join(words)

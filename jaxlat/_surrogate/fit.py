@@ -13,7 +13,7 @@ from jaxlat._core.numerics.hashing import Index
 from jaxlat._core.progress import progress_bar
 from jaxlat._core.tracing.modes import default_float, epsilon, host_precision, to_device, to_host
 from jaxlat._lattice.spaces.korobov import Korobov, inverse_decay, require_space
-from jaxlat._surrogate.basis.basis import Basis, Terms, cross
+from jaxlat._surrogate.basis.basis import BasisRecord, Terms, cross, make_basis
 from jaxlat._surrogate.basis.terms import coordinate_of, degree_of, keys_of, union
 from jaxlat._surrogate.diagnostics.contradiction import report_contradiction
 from jaxlat._surrogate.diagnostics.samples import (
@@ -28,9 +28,15 @@ from jaxlat._surrogate.learn.candidates import Candidates
 from jaxlat._surrogate.learn.outputs import Group, fitted_groups
 from jaxlat._surrogate.learn.search import Hint, Setting
 from jaxlat._surrogate.learn.spacing import spacing_of
-from jaxlat._surrogate.model.surrogate import Surrogate
-from jaxlat._surrogate.plans.plan import Plan
-from jaxlat._surrogate.regression.linear import observations_at, right_sides, variance_unit
+from jaxlat._surrogate.model.surrogate import (
+    Surrogate,
+    SurrogateRecord,
+    make_surrogate,
+    surrogate_record,
+)
+from jaxlat._surrogate.plans.plan import Plan, plan_record
+from jaxlat._surrogate.regression.error_estimate import add_storage_error, relative_errors
+from jaxlat._surrogate.regression.observations import observations_at, right_sides, variance_unit
 
 _LEAST_SAMPLES = 6
 
@@ -75,18 +81,19 @@ def fit(
     """
     require_type(plan, Plan, "plan", "a Plan from jaxlat.plan or Plan.from_points")
     plan = to_host(plan, "fit")
+    record = plan_record(plan)
     prior, chart = checked_prior(prior, plan.domain), chart_of(plan.domain)
     samples = samples_of(values, gradients, plan.budget, plan.domain.dim, as_samples)
     report_missing(samples, _LEAST_SAMPLES, together=True)
     slopes = None if samples.gradients is None else samples.gradients.astype(samples.values.dtype)
     with np.errstate(invalid="ignore"):
-        y = right_sides(chart, plan._reference, samples.values, slopes)
+        y = right_sides(chart, record.reference, samples.values, slopes)
     # Shape (kinds, m, outputs, 1), or 2 for the parts of complex values.
     y = np.ascontiguousarray(y.reshape(*y.shape[:2], -1, 1)).view(np.float64)
-    observations = observations_at(chart, plan._reference, _usable(plan._reference, y))
+    observations = observations_at(chart, record.reference, _usable(record.reference, y))
 
     resolved = (
-        plan._lattices[0].n if plan.domain.dim > 1 and plan._lattices else plan.budget * len(y)
+        record.lattices[0].n if plan.domain.dim > 1 and record.lattices else plan.budget * len(y)
     )
     hint = None if prior is None else _hint(prior, plan.domain, min(2 * observations.count, 16384))
     # The result is rounded to the default dtype, so more digits than that would be wasted.
@@ -99,7 +106,7 @@ def fit(
             "plan.extended"
         )
         candidates = candidates.up_to(np.where(fixed, 0, candidates.highest))
-    setting = Setting(observations, plan._subsamples(), candidates, hint, rounding, spacing)
+    setting = Setting(observations, record.subsamples(), candidates, hint, rounding, spacing)
     # A trial that overflows loses to the others, and what is kept is checked.
     with progress_bar("fitting", unit="round") as bar, np.errstate(all="ignore"):
         groups = fitted_groups(setting, y, bool(rescale), bar.update)
@@ -107,7 +114,7 @@ def fit(
         plan.domain, groups, samples, int(np.count_nonzero(observations.weights))
     )
     if slopes is None or not report_contradiction(
-        chart, plan._reference, surrogate.basis, samples, surrogate._error
+        chart, record.reference, surrogate.basis, samples, surrogate_record(surrogate).error
     ):
         report_meaningless(samples, observations.weights[0], ratios)
     return surrogate
@@ -180,7 +187,7 @@ def _assembled(
         noise[own] = kernel.noise / max(kernel.variances[1:].sum(), 1e-20)
         optimism[own], scale[:, own] = (
             kernel.optimism,
-            0 if kernel.scale is None else kernel.scale[:, None],
+            0 if kernel.output_warp is None else kernel.output_warp.to_array()[:, None],
         )
 
     if not (np.isfinite(coefficients).all() and np.isfinite(errors).all()):
@@ -201,21 +208,21 @@ def _assembled(
         return to_device(array.reshape((*array.shape[:-1], *out)).astype(dtype))
 
     out, sparse = shape if apart else (), 2 * max(len(k.terms) for k in kernels) <= observations
-    basis = Basis._unchecked(
+    basis = BasisRecord(
         domain=domain,
         variances=stored(variances, out),
-        _noise_share=stored(noise, out),
-        _optimism=stored(optimism, out),
-        _output_warp=stored(scale, out) if scale.any() else None,
-        _terms=Terms(terms, kernels[0].input_warp),
-        _method="sparse" if sparse else "kernel",
+        noise_fraction=stored(noise, out),
+        optimism=stored(optimism, out),
+        output_warp=stored(scale, out) if scale.any() else None,
+        terms=Terms(terms, kernels[0].input_warp),
+        method="sparse" if sparse else "kernel",
     )
     residual = stored(np.array([max(group.residual for group in groups)]), ())
-    surrogate = Surrogate(
+    record = SurrogateRecord(
         stored(coefficients),
-        basis,
-        stored(np.hypot(errors, limits.eps * sizes)),
+        make_basis(basis),
+        stored(add_storage_error(errors, coefficients, real)),
         residual,
         samples.outputs,
     )
-    return surrogate, errors / np.where(spreads > 0, spreads, np.inf)
+    return make_surrogate(record), relative_errors(errors, spreads)

@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxlat as jl
 from jaxlat._surrogate.domain.chart import chart_of
-from jaxlat._surrogate.regression.linear import observations_at
+from jaxlat._surrogate.regression.observations import observations_at
 from tests import reference as ref
 
 MIXED = jl.Box([-2.0, 10.0, 0.0], [1.0, 370.0, 0.5], periodic=[False, True, False])

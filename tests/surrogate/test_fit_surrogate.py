@@ -9,7 +9,7 @@ import jaxlat as jl
 from jaxlat._core.tracing import loops
 from jaxlat._surrogate.basis import matrix
 from jaxlat._surrogate.basis.lattice_sums import lattice_sums
-from jaxlat._surrogate.regression import linear, ridge
+from jaxlat._surrogate.regression import conjugate_gradients, linear, ridge
 from tests import reference as ref
 from tests.surrogate import dense
 from tests.surrogate.dense import LAWS, MIXED
@@ -84,14 +84,14 @@ def test_conjugate_gradients_with_more_terms_than_samples_need_no_noise_given(pa
 
 def test_conjugate_gradients_that_fail_say_so(patch):
     patch(linear, "MAX_DENSE", 8)
-    patch(linear, "_CG_STEPS", 2)
+    patch(conjugate_gradients, "_MAX_STEPS", 2)
     plan, basis = jl.plan(BOX, 47), jl.basis(BOX, 20)
     with pytest.raises(ValueError, match="did not converge"):
         jl.fit_surrogate(plan, basis, np.exp(plan.points().sum(1)))
 
 
 def test_errors_are_judged_on_some_of_many_points(patch):
-    patch(ridge, "_JUDGED", 100)
+    patch(ridge, "_VALIDATION_POINTS", 100)
     plan = jl.plan(BOX, 390)
     s = jl.fit_surrogate(plan, jl.basis(BOX, 8), plan.points()[:, 0] + 0.1 * ref.normal(390))
     assert s.error_estimate == pytest.approx(0.1, rel=0.2)

@@ -9,6 +9,7 @@ from scipy import stats
 
 import jaxlat as jl
 from jaxlat._surrogate.basis.evaluation import index_terms
+from jaxlat._surrogate.basis.output_warp import spanning_warp, warp_values
 from jaxlat._surrogate.basis.terms import factor, keys_of
 from jaxlat._surrogate.domain.chart import chart_of
 from jaxlat._surrogate.learn import constants, prior
@@ -18,9 +19,8 @@ from jaxlat._surrogate.learn.likelihood import Likelihood
 from jaxlat._surrogate.learn.prior import Prior, Scores
 from jaxlat._surrogate.learn.smooth import first_guess
 from jaxlat._surrogate.learn.spectra import Spectra
-from jaxlat._surrogate.regression.linear import observations_at, right_sides, standardised
-from jaxlat._surrogate.regression.ridge import Ridge
-from jaxlat._surrogate.regression.warped_fit import spanning, warp_values
+from jaxlat._surrogate.regression.observations import observations_at, right_sides, standardise
+from jaxlat._surrogate.regression.ridge import factorise
 from tests import reference as ref
 from tests.surrogate import dense
 from tests.surrogate.dense import relative_error
@@ -102,8 +102,8 @@ def dense_log_posterior(likelihood, trial, centre):
         likelihood.present,
         trial.parameters,
     )
-    z, stretch, _ = warp_values(likelihood.y, present, spanning(likelihood.y, present, shape))
-    y, spread = standardised(observations, z)
+    z, stretch, _ = warp_values(likelihood.y, present, spanning_warp(likelihood.y, present, *shape))
+    y, spread = standardise(observations, z)
     matrix = observations.stored(index_terms(trial.terms, input_warp)).values
     variances = np.append(1e6, np.exp(slopes @ likelihood.spectra.features(trial.terms[1:])))
     kernel = (matrix.T * variances) @ matrix + np.exp(noise) * np.eye(len(y))
@@ -203,15 +203,18 @@ def test_a_rough_system_is_near_the_dense_one():
     indexed, present = jl.basis(CUBE, 300)._terms.indexed, np.arange(90) != 7
     observations = observations_at(chart_of(CUBE), jl.plan(CUBE, 90).points(), present[None])
     variances, y = np.exp(-np.arange(len(indexed)) / 60), ref.normal(90, 1) * present[:, None]
-    ridge = Ridge(observations, indexed, variances, np.float64(1e-3), rough=True)
+    ridge = factorise(observations, indexed, variances, np.float64(1e-3), mixed_precision=True)
     matrix = observations.stored(indexed).values[:, present]
     inverse = np.linalg.inv((matrix.T * np.append(1e7, variances[1:])) @ matrix + 1e-3 * np.eye(89))
-    assert ridge.precision_sum() / ridge.unit == pytest.approx(np.trace(inverse), rel=0.1)
+    assert ridge.precision_trace() / ridge.variance_scale == pytest.approx(
+        np.trace(inverse), rel=0.1
+    )
     expected = variances[1:, None] * matrix[1:] @ inverse @ y[present]
     ref.assert_close(ridge.solve(y).coefficients[1:], expected, 1e-3)
     # A steep spectrum needs more digits than float32 has.
     steep = (
-        Ridge(observations, indexed, variances**15, np.float64(0), rough=r) for r in (True, False)
+        factorise(observations, indexed, variances**15, np.float64(0), mixed_precision=r)
+        for r in (True, False)
     )
     np.testing.assert_array_equal(*(ridge.solve(y).coefficients for ridge in steep))
 
@@ -222,9 +225,9 @@ def test_the_last_round_s_factor_gives_the_dense_fit(monkeypatch):
     monkeypatch.setattr(constants, "NEGLIGIBLE", 0)
     reused, linear_fit = [], choice.linear_fit
 
-    def watched(*arguments, ridge, **options):
-        reused.append(ridge and ridge.root.dtype)
-        return linear_fit(*arguments, ridge=ridge, **options)
+    def watched(*arguments, solver, **options):
+        reused.append(solver and solver.inverse_factor.dtype)
+        return linear_fit(*arguments, solver=solver, **options)
 
     monkeypatch.setattr(choice, "linear_fit", watched)
     plan = jl.plan(jl.Box([0, 0], 1), 200)

@@ -18,8 +18,8 @@ from jaxlat._surrogate.basis.interpolation import (
     rank_table,
 )
 from jaxlat._surrogate.basis.matrix import Observations
+from jaxlat._surrogate.basis.output_warp import OutputWarp, unwarp_values, warp_values
 from jaxlat._surrogate.domain.chart import chart_of
-from jaxlat._surrogate.regression.warped_fit import unwarp_values, warp_values
 from tests import reference as ref
 
 U = np.linspace(-1, 1, 41)
@@ -56,12 +56,20 @@ def test_the_orthonormal_table_gives_the_moments_under_the_uniform_law(bend):
 
 def test_a_logarithmic_scale_keeps_the_digits_of_small_values():
     y = np.geomspace(1e-20, 3, 30)
-    scale = np.array([y[0], y[-1], *input_warp.logarithmic(y[0], y[-1])])
+    scale = OutputWarp(y[0], y[-1], *input_warp.logarithmic(y[0], y[-1]))
     z, slopes, valid = warp_values(y[None, :, None], np.ones((1, 30), bool), scale)
     np.testing.assert_allclose(z[0, :, 0], np.linspace(-1, 1, 30), atol=1e-12)
     np.testing.assert_allclose(slopes[:, 0], 2 / y / np.log(y[-1] / y[0]), rtol=1e-10)
     np.testing.assert_allclose(y[0] + unwarp_values(z[0, :, 0], scale), y, rtol=1e-12, atol=1e-24)
-    assert valid and not warp_values(-y[None, :, None], np.ones((1, 30), bool), scale)[2]
+    assert valid and not warp_values(-y[None, :, None], np.ones((1, 30), bool), scale).valid
+
+
+@pytest.mark.parametrize(("skew", "stretch"), [(0.0, 0.0), (1.2, -0.8), (-0.7, -2.0)])
+def test_an_output_warp_is_the_input_warp_of_its_range(skew, stretch):
+    warp = OutputWarp.from_array(np.array([2.0, 8.0, skew, stretch]))
+    warped = warp_values(5 + 3 * U[None, :, None], np.ones((1, len(U)), bool), warp)
+    expected = input_warp.warp_inputs(U, skew, stretch)
+    np.testing.assert_allclose(warped.right_sides[0, :, 0], expected, atol=1e-12)
 
 
 def test_the_closure_is_that_of_brute_force():

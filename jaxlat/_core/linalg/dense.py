@@ -1,4 +1,9 @@
-"""Cholesky factors and triangular solves, on the host and in JAX."""
+"""Cholesky factors and triangular solves, on the host and in JAX.
+
+A factor L is lower triangular. The host hands L^T to LAPACK and BLAS, which read by columns and so
+need no copy of it. That is why their transposition flags are the opposite of ours. On the host the
+matrices are real, and no argument is changed unless `overwrite` is set.
+"""
 
 import functools
 from collections.abc import Callable
@@ -18,8 +23,8 @@ from jaxlat._core.tracing.modes import epsilon
 MAX_DENSE = 8192
 
 
-def _lapack(routine: Callable[..., Array], matrix: Array, *right: Array) -> Array:
-    """Under `vmap` it takes one matrix at a time, where a batch could hang the process.
+def _call_lapack(routine: Callable[..., Array], matrix: AnyArray, *right: AnyArray) -> Array:
+    """Call a routine of JAX, one matrix at a time under `vmap` where a batch could hang.
 
     On a CPU, jaxlib before 0.11.2 hands a batch to its thread pool and waits in one of the same
     threads. As many such calls at once as there are threads then wait for ever.
@@ -29,39 +34,45 @@ def _lapack(routine: Callable[..., Array], matrix: Array, *right: Array) -> Arra
     return shared_call(lambda _, a, b: routine(a, *b), matrix, right, at_once=1)
 
 
-def cholesky(matrix: AnyArray) -> AnyArray:
-    """From the lower triangle. It is NaN on failure, and overwrites a matrix on the host."""
+def cholesky(matrix: AnyArray, *, overwrite: bool = False) -> AnyArray:
+    """Return L with L L^* = matrix, from the matrix's lower triangle. It is NaN on failure.
+
+    With `overwrite`, the host may reuse the matrix's memory.
+    """
     if not backend.on_host(matrix):
-        return _lapack(functools.partial(lax.linalg.cholesky, symmetrize_input=False), matrix)
+        return _call_lapack(functools.partial(lax.linalg.cholesky, symmetrize_input=False), matrix)
     from scipy.linalg import lapack
 
-    factor, failure = lapack.get_lapack_funcs("potrf", (matrix,))(matrix.T, overwrite_a=True)
-    return factor.T * np.nan if failure else factor.T
+    potrf = lapack.get_lapack_funcs("potrf", (matrix,))
+    upper, failure = potrf(matrix.T, overwrite_a=overwrite)
+    return upper.T * np.nan if failure else upper.T
 
 
 def lower_solve(factor: AnyArray, b: AnyArray, transposed: bool = False) -> AnyArray:
-    """L^-1 b, or L^-* b."""
+    """Return L^-1 b, or L^-* b if `transposed`. The host computes in float64."""
     if not backend.on_host(factor, b):
         solve = functools.partial(solve_triangular, lower=True, trans="C" if transposed else "N")
-        return _lapack(solve, factor, b)
+        return _call_lapack(solve, factor, b)
     from scipy.linalg import blas
 
-    if b.flags.f_contiguous:
+    if np.asarray(b).flags.f_contiguous:
         return blas.dtrsm(1.0, factor.T, b, trans_a=not transposed)
     return blas.dtrsm(1.0, factor.T, b.T, side=1, trans_a=transposed).T
 
 
-def lower_inverse(factor: AnyArray) -> AnyArray:
-    """It overwrites a factor on the host."""
+def lower_inverse(factor: AnyArray, *, overwrite: bool = False) -> AnyArray:
+    """Return L^-1. With `overwrite`, the host may reuse the factor's memory."""
     if not backend.on_host(factor):
         return lower_solve(factor, jnp.eye(len(factor), dtype=factor.dtype))
     from scipy.linalg import lapack
 
-    return lapack.get_lapack_funcs("trtri", (factor,))(factor.T, overwrite_c=True)[0].T
+    trtri = lapack.get_lapack_funcs("trtri", (factor,))
+    upper, _ = trtri(factor.T, overwrite_c=overwrite)
+    return upper.T
 
 
 def lower_product(lower: AnyArray, b: AnyArray, transposed: bool = False) -> AnyArray:
-    """L b, or L^T b. The host skips the zeros, and computes in the dtype of L."""
+    """Return L b, or L^T b if `transposed`. The host skips the zeros, and computes in L's dtype."""
     if not backend.on_host(lower, b):
         return (lower.T if transposed else lower) @ b
     from scipy.linalg import blas
@@ -69,7 +80,7 @@ def lower_product(lower: AnyArray, b: AnyArray, transposed: bool = False) -> Any
     trmv, trmm = blas.get_blas_funcs(("trmv", "trmm"), (lower,))
     if b.shape[1] == 1:
         result = trmv(lower.T, b[:, 0], trans=not transposed)[:, None]
-    elif b.flags.f_contiguous:
+    elif np.asarray(b).flags.f_contiguous:
         result = trmm(1.0, lower.T, b, trans_a=not transposed)
     else:
         result = trmm(1.0, lower.T, b.T, side=1, trans_a=transposed).T
@@ -77,22 +88,39 @@ def lower_product(lower: AnyArray, b: AnyArray, transposed: bool = False) -> Any
 
 
 def cholesky_solve(factor: AnyArray, b: AnyArray) -> AnyArray:
+    """Return (L L^*)^-1 b."""
     return lower_solve(factor, lower_solve(factor, b), transposed=True)
 
 
 def safe_cholesky(matrix: AnyArray, diagonal: AnyArray) -> AnyArray:
-    """The factor of a semidefinite matrix plus `diagonal`, plus what rounding could take away."""
+    """Factorise a semidefinite matrix M plus a diagonal, with a jitter that outweighs rounding.
+
+    With D the diagonal of that sum, the jitter is
+
+        2 eps D sqrt(||D^-1/2 M D^-1/2||_F^2 + 1),
+
+    so it follows the scale of each row. The host reads only the lower triangle of M, and expects
+    zeros above it. Its norm counts the diagonal twice, so its jitter is up to sqrt(2) times larger.
+    """
     xp = backend.namespace(matrix)
-    whole = xp.diagonal(matrix) + diagonal
-    scale = backend.stop_gradient(1 / whole)
-    if xp is np:
-        squares = 2 * np.einsum("ij,ij,j->i", matrix, matrix, scale.astype(matrix.dtype)) @ scale
-    else:
-        root = jnp.sqrt(scale)
-        squares = jnp.sum((root[:, None] * lax.stop_gradient(matrix) * root) ** 2)
-    added = diagonal + 2 * epsilon(matrix.dtype) * xp.sqrt(squares + 1) / scale
-    if xp is not np:
-        return cholesky(matrix + jnp.diag(added))
-    matrix = matrix.copy()
-    matrix.flat[:: len(matrix) + 1] += added
-    return cholesky(matrix)
+    scale = backend.stop_gradient(1 / (xp.diagonal(matrix) + diagonal))
+    square_norm = _scaled_square_norm(matrix, scale)
+    jitter = 2 * epsilon(matrix.dtype) * xp.sqrt(square_norm + 1) / scale
+    return cholesky(_add_diagonal(matrix, diagonal + jitter), overwrite=True)
+
+
+def _scaled_square_norm(matrix: AnyArray, scale: AnyArray) -> AnyArray:
+    """Return the sum of scale_i scale_j M_ij^2. The host doubles that of the lower triangle."""
+    if backend.on_host(matrix):
+        return 2 * np.einsum("ij,ij,j->i", matrix, matrix, scale.astype(matrix.dtype)) @ scale
+    root = jnp.sqrt(scale)
+    return jnp.sum((root[:, None] * lax.stop_gradient(matrix) * root) ** 2)
+
+
+def _add_diagonal(matrix: AnyArray, diagonal: AnyArray) -> AnyArray:
+    """Return a copy of the matrix with a vector added to its diagonal."""
+    if not backend.on_host(matrix):
+        return matrix + jnp.diag(diagonal)
+    result = np.array(matrix, order="C")
+    result.flat[:: len(result) + 1] += diagonal
+    return result

@@ -15,7 +15,7 @@ from jaxlat._surrogate.basis.matrix import Observations
 from jaxlat._surrogate.learn import constants, rounds
 from jaxlat._surrogate.learn.features import Neighbours
 from jaxlat._surrogate.learn.rounds import Beliefs, Model
-from jaxlat._surrogate.regression.ridge import Ridge
+from jaxlat._surrogate.regression.ridge import factorise
 
 Tree = TypeVar("Tree")
 
@@ -75,7 +75,7 @@ def adapted(
         part, model = indexed.part(state.kept), state.model
         if noise is not None:
             model = model._replace(noise=noise)
-        ridge = Ridge(observations, part, model.variances, model.noise, tables=tables)
+        ridge = factorise(observations, part, model.variances, model.noise, tables=tables)
         outcome = rounds.outcome_of(ridge, part, model, y, rounding)
         this = Learned(state.kept, model.variances, model.noise, outcome.optimism, outcome.level)
         improving = this.level < state.best.level

@@ -135,8 +135,6 @@ CELLS_PER_POINT = 16
 ROUGH_CROWDING, CLUSTERED = 0.1, 0.4
 # A coordinate that takes at most so many values, each at two points or more, is that of a grid.
 GRID_VALUES = 128
-# The error between those values is taken to be this share of the last terms that they resolve.
-UNSEEN = 0.5
 # A second fit has levels only up to this many times the root of the highest.
 STABLE_LEVELS = 2.4
 # A bend could absorb those last terms, so a coordinate has one only if it resolves this level.

@@ -14,12 +14,13 @@ from jaxlat._core import backend
 from jaxlat._surrogate.basis.evaluation import IndexedTerms, derivative_table, index_terms
 from jaxlat._surrogate.basis.input_warp import MAX_INPUT_WARP
 from jaxlat._surrogate.basis.matrix import MAX_STORED, Observations
+from jaxlat._surrogate.basis.output_warp import spanning_warp, warp_values
 from jaxlat._surrogate.basis.terms import coordinate_of
 from jaxlat._surrogate.learn import constants
 from jaxlat._surrogate.learn.spectra import Spectra
-from jaxlat._surrogate.regression.linear import standardised
-from jaxlat._surrogate.regression.ridge import Ridge, Solution
-from jaxlat._surrogate.regression.warped_fit import spanning, warp_values
+from jaxlat._surrogate.regression.error_estimate import optimism_of_fitting
+from jaxlat._surrogate.regression.observations import standardise
+from jaxlat._surrogate.regression.ridge import RidgeSolver, Solution, factorise
 
 _STEP = 1e-5  # of the central differences in bends and scales
 
@@ -57,7 +58,7 @@ class Trial(NamedTuple):
     indexed: IndexedTerms
     variances: np.ndarray
     amplitude: float
-    ridge: Ridge
+    ridge: RidgeSolver
     matrix: np.ndarray
     solution: Solution
     maps: _Maps
@@ -120,9 +121,11 @@ class Likelihood:
     def _right_sides(self, shape: np.ndarray) -> tuple[np.ndarray, float]:
         """Standardised, with the logarithm of the Jacobian that makes scales comparable."""
         if not self.rescale:
-            return standardised(self.observations, self.y, together=True)[0], 0.0
-        z, slopes, _ = warp_values(self.y, self.present, spanning(self.y, self.present, shape))
-        right, spread = standardised(self.observations, z)
+            return standardise(self.observations, self.y, together=True)[0], 0.0
+        z, slopes, _ = warp_values(
+            self.y, self.present, spanning_warp(self.y, self.present, *shape)
+        )
+        right, spread = standardise(self.observations, z)
         logarithms = np.log(slopes[:, 0] / spread)
         return right, self.present.sum(axis=0) @ logarithms * (1 - 1 / self.count)
 
@@ -142,8 +145,10 @@ class Likelihood:
         y, jacobian = self._right_sides(shape)
         top, indexed = logarithms[1], index_terms(terms, input_warp)
         variances = np.exp(np.minimum(logarithms - top, 0))
-        ridge = Ridge(self.observations, indexed, variances, np.exp(noise - top), rough=self.rough)
-        solution, matrix = ridge.solve(y, 1), ridge.values()
+        ridge = factorise(
+            self.observations, indexed, variances, np.exp(noise - top), mixed_precision=self.rough
+        )
+        solution, matrix = ridge.solve(y, 1), ridge.design_matrix()
         misfit = np.mean(_whitened(ridge, variances, solution) ** 2, axis=1).sum()
         if not 0 < misfit < np.inf:
             return None
@@ -212,7 +217,7 @@ class Likelihood:
 
         # The curvature follows from how each parameter changes the fit of the first column.
         changes = backend.matmul(matrix.T, (features * own.coefficients[:, 0]).T)
-        changes = np.column_stack([changes, ridge.noise * own.weights[:, 0]]) / 2**0.5
+        changes = np.column_stack([changes, ridge.noise * own.dual_coefficients[:, 0]]) / 2**0.5
         whitened, first = _whitened(ridge, variances, ridge.solve(changes, 0)), of_maps.start
         # The maps act on the mean and the spectrum on the variance, so they are not coupled.
         curvature = np.zeros_like(self.stiffness)
@@ -222,21 +227,23 @@ class Likelihood:
         # The gradient is a quadratic form in the samples, less its mean over the functions drawn.
         signals, noises = (self._signs(count) for count in matrix.shape)
         y = backend.matmul(matrix.T, np.sqrt(variances)[:, None] * signals)
-        y += np.sqrt(ridge.noise * ridge.unit) * noises * self.present.reshape(-1, 1)
+        y += np.sqrt(ridge.noise * ridge.variance_scale) * noises * self.present.reshape(-1, 1)
         drawn = ridge.solve(y, 1)
         # These are the parts of a fit that the maps take over, in the mean of their squares.
         root = np.linalg.cholesky((curvature + self.stiffness)[of_maps, of_maps])
         taken = [backend.matmul(x, np.linalg.inv(root).T / size) for x in trial.absorbed[:2]]
         determined = np.mean(drawn.coefficients**2, axis=1) / variances
-        determined[: len(ridge.head_terms)] = 1 - ridge.penalties * ridge.uncertainties()
+        determined[: len(ridge.head_terms)] = 1 - ridge.penalties * ridge.posterior_variances()
         determined[0] = 0
         energies = np.mean(own.coefficients**2, axis=1) + np.sum(taken[0] ** 2, axis=1)
-        spare, lost = np.mean(drawn.weights**2, axis=1).sum(), np.sum(taken[1] ** 2)
-        left = np.mean(own.weights**2, axis=1).sum()
+        spare, lost = np.mean(drawn.dual_coefficients**2, axis=1).sum(), np.sum(taken[1] ** 2)
+        left = np.mean(own.dual_coefficients**2, axis=1).sum()
         gradient = np.zeros(len(self.free))
         gradient[: len(features)] = features @ (energies / variances - determined) / 2
-        gradient[len(features)] = (left + lost - spare) * ridge.noise / ridge.unit / 2
-        gradient[of_maps] = np.tensordot(maps.changes, own.weights) / (size * ridge.unit * columns)
+        gradient[len(features)] = (left + lost - spare) * ridge.noise / ridge.variance_scale / 2
+        gradient[of_maps] = np.tensordot(maps.changes, own.dual_coefficients) / (
+            size * ridge.variance_scale * columns
+        )
         gradient[-2:] += maps.jacobian
         if maps.rates:
             parts = [drawn[i] / constants.DRAWS**0.5 for i in (0, 1)]
@@ -244,7 +251,7 @@ class Likelihood:
                 np.hstack([parts[0], -taken[0]]), np.hstack([parts[1], taken[1]]).T
             )
             forms *= matrix
-            forms = _by_factor(trial.indexed, np.ones(len(matrix)), forms) / ridge.unit
+            forms = _by_factor(trial.indexed, np.ones(len(matrix)), forms) / ridge.variance_scale
             traces = [(rate * forms).sum(axis=1, keepdims=True) for rate in maps.rates]
             gradient[first:-2] -= self._by_bend(trial.indexed, traces)[:, 0]
 
@@ -261,8 +268,8 @@ class Likelihood:
             ]
         )
         metric[: len(features), : len(features)] = backend.matmul(rows, rows.T)
-        optimism = 1 / max(1 - lost / spare, constants.LEAST_SPARE)
-        square_error = trial.amplitude * self.count * ridge.unit**2 / spare
+        optimism = optimism_of_fitting(lost, spare, constants.LEAST_SPARE)
+        square_error = trial.amplitude * self.count * ridge.variance_scale**2 / spare
         return Derivatives(gradient, curvature, metric, optimism, square_error)
 
     def _signs(self, count: int) -> np.ndarray:
@@ -279,7 +286,9 @@ def _by_factor(indexed: IndexedTerms, shares: np.ndarray, rows: np.ndarray) -> n
     return sparse.csc_array(entries, (len(indexed.factors), len(indexed))) @ rows
 
 
-def _whitened(ridge: Ridge, variances: np.ndarray, solution: Solution) -> np.ndarray:
+def _whitened(ridge: RidgeSolver, variances: np.ndarray, solution: Solution) -> np.ndarray:
     """Columns whose products are those of the right sides under the inverse kernel matrix."""
     signal = solution.coefficients[1:] / np.sqrt(variances[1:, None])
-    return np.vstack([signal, solution.weights * np.sqrt(ridge.noise / ridge.unit)])
+    return np.vstack(
+        [signal, solution.dual_coefficients * np.sqrt(ridge.noise / ridge.variance_scale)]
+    )

@@ -14,10 +14,10 @@ from jaxlat._surrogate.basis.interpolation import (
     interpolation_on,
     rank_table,
 )
+from jaxlat._surrogate.basis.output_warp import OutputWarp, unwarp_values
 from jaxlat._surrogate.basis.terms import MAX_ORDER, keys_of, stacked
 from jaxlat._surrogate.domain.chart import Chart
 from jaxlat._surrogate.learn import constants
-from jaxlat._surrogate.regression.warped_fit import unwarp_values
 
 
 def placed(terms: np.ndarray, values: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -43,7 +43,7 @@ def node_terms(
     chart: Chart,
     terms: np.ndarray,
     coefficients: np.ndarray,
-    scale: np.ndarray,
+    warp: OutputWarp,
     aims: tuple[float, float],
     size: int,
 ) -> np.ndarray:
@@ -57,11 +57,11 @@ def node_terms(
     while True:
         nodes = interpolation_on(chart, pool)
         found = nodes.coefficients(
-            unwarp_values(nodes.values(placed(terms, coefficients, pool)), scale)
+            unwarp_values(nodes.values(placed(terms, coefficients, pool)), warp)
         )
-        sizes = np.abs(found[:, 0]) / (scale[1] - scale[0])
+        sizes = np.abs(found[:, 0]) / (warp.high - warp.low)
         ranking = 1 + np.argsort(-sizes[1:])
-        tails = np.sqrt(np.cumsum(sizes[ranking[::-1]] ** 2))[::-1] * (scale[1] - scale[0])
+        tails = np.sqrt(np.cumsum(sizes[ranking[::-1]] ** 2))[::-1] * (warp.high - warp.low)
         modest, ample = (np.count_nonzero(tails > aim) for aim in (aims[0], max(aims)))
         wanted = ranking[: max(min(modest, constants.NODES[0]), ample)]
         needed = downward_closure(chart, stacked(base, pool[wanted]), size)

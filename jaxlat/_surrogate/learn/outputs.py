@@ -13,7 +13,9 @@ from jaxlat._core.tracing.modes import epsilon
 from jaxlat._surrogate.learn import constants
 from jaxlat._surrogate.learn.search import Setting
 from jaxlat._surrogate.learn.select import Candidate, Kernel, Learner, kernel_fit
-from jaxlat._surrogate.regression.linear import Linear, standardised
+from jaxlat._surrogate.regression.error_estimate import relative_errors
+from jaxlat._surrogate.regression.linear import LinearFit
+from jaxlat._surrogate.regression.observations import standardise
 
 
 class Group(NamedTuple):
@@ -32,10 +34,10 @@ class Group(NamedTuple):
 
     @property
     def relative(self) -> np.ndarray:
-        return self.errors / np.where(self.spreads > 0, self.spreads, np.inf)
+        return relative_errors(self.errors, self.spreads)
 
 
-def _group(kernel: Kernel, fit: Linear, members: np.ndarray) -> Group:
+def _group(kernel: Kernel, fit: LinearFit, members: np.ndarray) -> Group:
     errors, spreads = (np.hypot.reduce(x.reshape(len(members), -1), axis=1) for x in fit[1:3])
     coefficients = fit.coefficients.reshape(len(kernel.terms), len(members), -1)
     kernel = kernel._replace(ridge=None)  # there may be a group for each output
@@ -73,7 +75,7 @@ class _Outputs:
     def learned(self, leaders: np.ndarray, bend: bool) -> list[Candidate]:
         """From one output as it is, or from random mixtures of several."""
         observations, y = self.setting.observations, self.columns(leaders)
-        right = standardised(observations, y, together=len(leaders) == 1)[0]
+        right = standardise(observations, y, together=len(leaders) == 1)[0]
         if not right.any():
             constant = Kernel(
                 np.zeros((1, 1), np.int64), np.ones(1), 1.0, 1.0, self.setting.input_warp
@@ -111,7 +113,7 @@ def fitted_groups(
         return [_group(*outputs.learned(everyone, bend=True)[0], everyone)]
     clear = everyone if outputs.faint.all() else everyone[~outputs.faint]
     kernels = [kernel for kernel, _ in outputs.learned(clear, bend=True)]
-    if kernels[0].scale is not None:  # it suits only the one output that varies
+    if kernels[0].output_warp is not None:  # it suits only the one output that varies
         kernels = [kernel for kernel, _ in outputs.learned(everyone, bend=True)]
     shared = outputs.fitted(kernels[0], everyone)
     unlikeness = _unlikeness(shared, outputs.count)
@@ -150,7 +152,7 @@ def _with_trials(
         gain = shared.relative[leader[0]] / max(own.relative[0], 1e-300)
         patience = min(patience + (1 if gain >= constants.GAIN else -1), constants.PATIENCE)
         offer(own, constants.MARGIN)
-        plain = [candidate for candidate in candidates if candidate.kernel.scale is None]
+        plain = [candidate for candidate in candidates if candidate.kernel.output_warp is None]
         if gain >= constants.GAIN and plain and waiting.any():
             group = outputs.fitted(plain[0].kernel, np.flatnonzero(waiting))
             better = offer(group, constants.MARGIN)

@@ -18,7 +18,8 @@ from jaxlat._surrogate.basis.matrix import Observations
 from jaxlat._surrogate.learn import constants, features, prior
 from jaxlat._surrogate.learn.features import Neighbours
 from jaxlat._surrogate.learn.prior import Posterior, Prior, Scores
-from jaxlat._surrogate.regression.ridge import Ridge
+from jaxlat._surrogate.regression.error_estimate import optimism_of_fitting
+from jaxlat._surrogate.regression.ridge import RidgeSolver
 
 
 def capacity_for(observations: int) -> int:
@@ -56,20 +57,17 @@ class Outcome(NamedTuple):
 
 
 def outcome_of(
-    ridge: Ridge, indexed: IndexedTerms, model: Model, y: AnyArray, rounding: float
+    ridge: RidgeSolver, indexed: IndexedTerms, model: Model, y: AnyArray, rounding: float
 ) -> Outcome:
     xp, observations = ridge.xp, ridge.observations
     coefficients, weights, _ = ridge.solve(y)
     present = (observations.weights != 0).astype(y.dtype)
-    count, uncertainties = present.sum(), ridge.uncertainties()
-    determined = xp.maximum(1 - ridge.penalties * uncertainties, 1e-6)
-    if ridge.whitening is None:
-        trace = xp.maximum(count - determined.sum(), 1e-3) / ridge.noise
-    else:
-        trace = ridge.precision_sum()
+    count, uncertainties = present.sum(), ridge.posterior_variances()
+    determined = ridge.determined_fractions()
+    trace = ridge.precision_trace()
     spare = trace * ridge.noise
     # Choosing the variances from these samples took freedom too, which the residual hides.
-    optimism = 1 / xp.maximum(1 - model.excess / spare, 1 - constants.MOST_EXCESS)
+    optimism = optimism_of_fitting(model.excess, spare, 1 - constants.MOST_EXCESS)
     residual = weights * (optimism * count / trace)
     squares = xp.mean(residual**2, axis=1).reshape(present.shape).sum(axis=1)
     levels = xp.maximum(squares / xp.maximum(present.sum(axis=1), 1), rounding**2)
@@ -79,7 +77,7 @@ def outcome_of(
 
     gains = 1 + optimism * (1 / determined - 1)
     noise = amplitude * optimism * uncertainties / determined
-    if ridge.whitening is not None:
+    if len(ridge.tail_terms):
         # A term of the tail is like one of the pool, but for its own pull on the residual.
         sizes, noises = observations.sizes(ridge.tail_terms, levels, ridge.tables)
         information = xp.maximum(ridge.tail_variances * sizes * trace / count, 1e-12)

@@ -20,7 +20,7 @@ from jaxlat._surrogate.learn.candidates import Candidates
 from jaxlat._surrogate.learn.features import neighbours_of
 from jaxlat._surrogate.learn.rounds import Beliefs, Model, Outcome
 from jaxlat._surrogate.learn.spacing import Spacing
-from jaxlat._surrogate.regression.ridge import Ridge, has_tail
+from jaxlat._surrogate.regression.ridge import RidgeSolver, factorise, has_tail
 
 
 class Hint(NamedTuple):
@@ -50,7 +50,7 @@ class Round(NamedTuple):
     terms: np.ndarray
     model: Model
     outcome: Outcome
-    ridge: Ridge
+    ridge: RidgeSolver
 
 
 class Start(NamedTuple):
@@ -131,7 +131,9 @@ class TermSearch:
         if tailless:
             gram = self.gram.of(terms, indexed)
         noise = np.float64(model.noise)
-        ridge = Ridge(self.observations, indexed, model.variances, noise, gram=gram, rough=True)
+        ridge = factorise(
+            self.observations, indexed, model.variances, noise, gram=gram, mixed_precision=True
+        )
         outcome = rounds.outcome_of(ridge, indexed, model, self.y, self.setting.rounding)
         return Round(terms, model, outcome, ridge)
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxlat._surrogate.basis.evaluation import index_terms
 from jaxlat._surrogate.basis.input_warp import MAX_WARPED_DEGREE
 from jaxlat._surrogate.basis.interpolation import interpolation_on
+from jaxlat._surrogate.basis.output_warp import OutputWarp, spanning_warp, warp_values
 from jaxlat._surrogate.basis.terms import trimmed
 from jaxlat._surrogate.learn import constants
 from jaxlat._surrogate.learn.likelihood import Likelihood, strongest_for
@@ -19,9 +20,11 @@ from jaxlat._surrogate.learn.rounds import capacity_for
 from jaxlat._surrogate.learn.search import Setting, Start, TermSearch, best_round
 from jaxlat._surrogate.learn.smooth import Smooth, first_guess, tuned
 from jaxlat._surrogate.learn.spectra import Spectra
-from jaxlat._surrogate.regression.linear import Linear, linear_fit, standardised
-from jaxlat._surrogate.regression.ridge import Ridge
-from jaxlat._surrogate.regression.warped_fit import emphasis, interpolated, spanning, warp_values
+from jaxlat._surrogate.regression import error_estimate
+from jaxlat._surrogate.regression.linear import LinearFit, linear_fit
+from jaxlat._surrogate.regression.observations import standardise
+from jaxlat._surrogate.regression.ridge import RidgeSolver, has_tail
+from jaxlat._surrogate.regression.warped_fit import interpolate_unwarped
 
 _FAILED = 1e100  # the error of a failed fit, which is finite so that errors have ratios
 
@@ -29,8 +32,8 @@ _FAILED = 1e100  # the error of a failed fit, which is finite so that errors hav
 class Kernel(NamedTuple):
     """Terms, the constant first, with what was learned of them for values of variance 1.
 
-    With a `scale` the variances are those of the values on it, and the terms are closed. `ridge` is
-    its factorised system, where that was costly to make.
+    With an `output_warp` the variances are those of the warped values, and the terms are downward
+    closed. `ridge` is its factorised system, where that was costly to make.
     """
 
     terms: np.ndarray
@@ -38,30 +41,30 @@ class Kernel(NamedTuple):
     noise: float
     optimism: float
     input_warp: np.ndarray | None
-    scale: np.ndarray | None = None
-    ridge: Ridge | None = None
+    output_warp: OutputWarp | None = None
+    ridge: RidgeSolver | None = None
 
 
 class Candidate(NamedTuple):
     """A kernel with its fit of the columns that it was learned from."""
 
     kernel: Kernel
-    fit: Linear
+    fit: LinearFit
 
     @property
     def error(self) -> float:
-        ratios = self.fit.errors / np.where(self.fit.spreads > 0, self.fit.spreads, np.inf)
+        ratios = error_estimate.relative_errors(self.fit.errors, self.fit.spreads)
         error = float(np.hypot.reduce(ratios))
         return _FAILED if np.isnan(error) else min(max(error, 1 / _FAILED), _FAILED)
 
 
-def kernel_fit(setting: Setting, kernel: Kernel, y: np.ndarray) -> Linear:
+def kernel_fit(setting: Setting, kernel: Kernel, y: np.ndarray) -> LinearFit:
     """For right sides y (kinds, m, columns). On a scale it has the coefficients of z."""
     observations, z, factors = setting.observations, y, None
-    if kernel.scale is not None:
+    if kernel.output_warp is not None:
         present = observations.weights != 0
-        z, slopes, _ = warp_values(y, present, kernel.scale)
-        factors = emphasis(slopes, present)
+        z, slopes, _ = warp_values(y, present, kernel.output_warp)
+        factors = error_estimate.delta_factors(slopes, present)
     arguments = (
         observations,
         index_terms(kernel.terms, kernel.input_warp),
@@ -69,11 +72,12 @@ def kernel_fit(setting: Setting, kernel: Kernel, y: np.ndarray) -> Linear:
         kernel.noise,
         z,
     )
-    fit = linear_fit(*arguments, rounding=setting.precision, emphasis=factors, ridge=kernel.ridge)
-    spreads = fit.spreads if factors is None else standardised(observations, y)[1]
-    unseen = setting.spacing.unseen(kernel.terms, fit.coefficients)
+    fit = linear_fit(*arguments, precision=setting.precision, factors=factors, solver=kernel.ridge)
+    spreads = fit.spreads if factors is None else standardise(observations, y)[1]
+    unseen = error_estimate.grid_error(kernel.terms, fit.coefficients, setting.spacing.resolved)
     unseen *= spreads / np.where(fit.spreads > 0, fit.spreads, np.inf)  # from z to the values
-    return fit._replace(errors=np.hypot(fit.errors * kernel.optimism, unseen), spreads=spreads)
+    errors = error_estimate.apply_optimism(fit.errors, kernel.optimism)
+    return fit._replace(errors=error_estimate.add_independent(errors, unseen), spreads=spreads)
 
 
 def _pruned(kernel: Kernel, square_error: float) -> Kernel:
@@ -132,9 +136,11 @@ class Learner:
         setting = self.setting._replace(observations=part, subsamples=[], spacing=spacing)
         return Learner(setting, self.y[:, rows], self.bend, self.nodes, self.progress)
 
-    def _output_warp(self, shape: np.ndarray) -> np.ndarray | None:
+    def _output_warp(self, shape: np.ndarray) -> OutputWarp | None:
         present = self.setting.observations.weights != 0
-        return spanning(self.y, present, shape)[:, 0] if shape.any() else None
+        if not shape.any():
+            return None
+        return OutputWarp.from_array(spanning_warp(self.y, present, *shape).to_array()[:, 0])
 
     def _candidate(self, kernel: Kernel) -> Candidate:
         return Candidate(kernel, kernel_fit(self.setting, kernel, self.y))
@@ -148,7 +154,7 @@ class Learner:
         if setting.input_warp is not None:
             candidates = candidates.up_to(MAX_WARPED_DEGREE)
         setting = setting._replace(candidates=candidates)
-        right = standardised(setting.observations, self.y, together=True)[0]
+        right = standardise(setting.observations, self.y, together=True)[0]
         search = TermSearch(setting, right, self.start)
         terms, model, outcome, ridge = best_round(search, rival, self.progress)
         self.start = Start(terms, model, search.keys, search.beliefs)
@@ -156,7 +162,8 @@ class Learner:
         kernel = Kernel(terms, variances, model.noise, float(outcome.optimism), setting.input_warp)
         pruned = _pruned(kernel, outcome.level * self.count)
         # A factorisation is worth keeping a few terms that could be pruned.
-        if ridge.whitening is None and len(pruned.terms) > max(constants.COSTLY, 0.9 * len(terms)):
+        needs_sorting = has_tail(len(terms), setting.observations.count, on_host=True)
+        if not needs_sorting and len(pruned.terms) > max(constants.COSTLY, 0.9 * len(terms)):
             reused = self._candidate(kernel._replace(ridge=ridge))
             if 100 * reused.fit.residual < reused.error:  # or else float32 was too coarse
                 return reused
@@ -166,10 +173,10 @@ class Learner:
         """Scores take the points to be independent, so one of each cluster picks and judges."""
         apart = self._on(np.flatnonzero(self.setting.spacing.apart)).sparse(rival)
         kernel, fit = whole = self._candidate(apart.kernel._replace(ridge=None))
-        factor = max(apart.error / whole.error, 1)
+        factor = error_estimate.optimism_of_clusters(apart.error, whole.error)
         return Candidate(
             kernel._replace(optimism=kernel.optimism * factor),
-            fit._replace(errors=fit.errors * factor),
+            fit._replace(errors=error_estimate.apply_optimism(fit.errors, factor)),
         )
 
     def tuned(self, last: Smooth | None, rescale: bool, steps: int) -> Smooth | None:
@@ -210,18 +217,18 @@ class Learner:
             )
             variances = np.exp(np.append(0, logarithms[1:]))
             noise = max(noise - variances[len(found.terms) :].sum(), noise * share**3)
-        optimism = 1 + (found.optimism - 1) * share
+        optimism = error_estimate.dilute_optimism(found.optimism, share)
         kernel = Kernel(terms, variances, noise, optimism, found.input_warp, scale)
         return self._candidate(_pruned(kernel, found.square_error * share**4))
 
     def interpolated(self, candidate: Candidate, plain: float) -> Candidate:
         """A fit on a scale as a sum of terms again. `plain` is about the error without a scale."""
         (kernel, fit), observations = candidate, self.setting.observations
-        if kernel.scale is None or candidate.error == _FAILED:
+        if kernel.output_warp is None or candidate.error == _FAILED:
             return candidate
         error = max(fit.errors[0], self.setting.rounding * fit.spreads[0])
         aims = constants.NODE_ERROR * error, plain * fit.spreads[0] / constants.AMPLE_GAIN
-        found = kernel.terms, fit.coefficients, kernel.scale
+        found = kernel.terms, fit.coefficients, kernel.output_warp
         terms = node_terms(observations.chart, *found, aims, self.nodes)
         variances = placed(kernel.terms, kernel.variances, terms)
         if np.count_nonzero(variances) < len(kernel.terms):  # some had no room
@@ -234,14 +241,14 @@ class Learner:
             index_terms(terms, kernel.input_warp),
             interpolation_on(observations.chart, terms),
         )
-        coefficients, lost = interpolated(
+        coefficients, lost = interpolate_unwarped(
             observations,
             indexed,
             nodes,
             placed(kernel.terms, fit.coefficients, terms),
-            kernel.scale,
+            kernel.output_warp,
         )
-        errors = np.hypot(fit.errors, lost[0])
+        errors = error_estimate.add_independent(fit.errors, lost)
         # Other values may lack the structure that the scale brought out. For their sake every term
         # gets a variance, too small to matter here, in proportion to its part in this function.
         shares = (coefficients[:, 0] / np.abs(coefficients[1:]).max()).clip(-1, 1) ** 2
@@ -288,7 +295,7 @@ class Learner:
         smooth = pilot.smooth(found)
         sparse = pilot.sparse(np.inf if pilot is self else smooth.error)
         others, clear, self.start = [sparse], constants.CLEAR_LEAD, pilot.start
-        if smooth.kernel.scale is not None and constants.DOUBT * smooth.error > sparse.error:
+        if smooth.kernel.output_warp is not None and constants.DOUBT * smooth.error > sparse.error:
             # The likelihood may favour a scale that does f no good, as where many values are equal.
             if (other := pilot.first_tuned(False)) and pilot.smooth(other).error < smooth.error:
                 found, smooth = other, pilot.smooth(other)
@@ -305,7 +312,7 @@ class Learner:
 
         plain = others[0].error if others else plain
         if others and not smooth.error < constants.DOUBT * plain:
-            return others + [smooth] * (smooth.kernel.scale is None)
+            return others + [smooth] * (smooth.kernel.output_warp is None)
         whole = self.interpolated(smooth, usual)
         if not whole.error < constants.LOST * smooth.error:
             # The terms cannot hold what the scale gained, so fits without it may be better.

@@ -11,10 +11,11 @@ import numpy as np
 
 from jaxlat._core import backend
 from jaxlat._surrogate.basis.input_warp import logarithmic
+from jaxlat._surrogate.basis.output_warp import value_range
 from jaxlat._surrogate.learn import constants
 from jaxlat._surrogate.learn.likelihood import Likelihood, Parameters
 from jaxlat._surrogate.learn.spectra import Spectra
-from jaxlat._surrogate.regression.warped_fit import spanning
+from jaxlat._surrogate.regression.error_estimate import optimism_of_tuning
 
 
 class Smooth(NamedTuple):
@@ -43,7 +44,8 @@ def _logarithmic_guesses(likelihood: Likelihood, parameters: Parameters) -> list
     """With logarithms of the ranges, of the values and of both, where they have one sign."""
     domain, input_warp = likelihood.observations.chart.domain, parameters.input_warp
     input_warp = np.where(likelihood.bendable, logarithmic(domain.lower, domain.upper), input_warp)
-    shape = logarithmic(*spanning(likelihood.y, likelihood.present, ())[:, 0]) * likelihood.rescale
+    low, high = value_range(likelihood.y, likelihood.present)
+    shape = logarithmic(low[0], high[0]) * likelihood.rescale
     guesses = [parameters._replace(shape=shape)] * bool(shape.any())
     if (input_warp != parameters.input_warp).any():
         guesses += [guess._replace(input_warp=input_warp) for guess in [parameters, *guesses]]
@@ -117,8 +119,7 @@ def tuned(
     widened = np.exp(np.minimum(doubts.sum(axis=0), constants.MOST_DOUBT) / 2)
     variances = best.variances * best.amplitude * widened
     # The slopes took freedom too, as in Akaike's final prediction error.
-    share = min(spent[: len(features)].sum() / likelihood.count, 1 / 2)
-    optimism *= np.sqrt((1 + share) / (1 - share))
+    optimism *= optimism_of_tuning(spent[: len(features)].sum(), likelihood.count)
     matters = likelihood.rescale and _scale_matters(
         best.parameters.shape, curvature + stiffness, likelihood
     )

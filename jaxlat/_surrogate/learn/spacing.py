@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxlat._core.numerics.hashing import hash_integers
 from jaxlat._surrogate.basis.matrix import Observations
-from jaxlat._surrogate.basis.terms import MAX_DEGREE, coordinate_of, degree_of
+from jaxlat._surrogate.basis.terms import MAX_DEGREE
 from jaxlat._surrogate.domain.chart import Chart
 from jaxlat._surrogate.learn import constants
 
@@ -41,15 +41,6 @@ class Spacing(NamedTuple):
         """Levels up to which a fit on equally spaced values does not swing between them."""
         limit = (constants.STABLE_LEVELS * np.sqrt(self.resolved)).astype(np.int64)
         return np.where(self.resolved < MAX_DEGREE, np.minimum(limit, self.resolved), MAX_DEGREE)
-
-    def unseen(self, terms: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        """About each column's error between the values of a grid, from the last terms resolved."""
-        # Two levels where there is room, as a symmetry may make every other one vanish.
-        last = np.maximum(self.resolved - (self.resolved > 4), 1)
-        near = (
-            degree_of(terms) >= np.where(last < MAX_DEGREE - 1, last, np.inf)[coordinate_of(terms)]
-        )
-        return constants.UNSEEN * np.hypot.reduce(coefficients[near.any(axis=1)], 0, initial=0)
 
 
 def spacing_of(observations: Observations) -> Spacing:

@@ -1,1 +1,10 @@
-"""The fit for given variances: ridge solvers and the error estimate."""
+"""The fit for given variances. Start at `linear`, which uses the other modules.
+
+observations         points, values and gradients as weighted right sides
+ridge                the two solvers that factorise
+error_estimate       the error of a fit
+direct               the route through those solvers
+conjugate_gradients  the route for systems that are too large to factorise
+linear               the choice of a route, and the fit of columns of values
+warped_fit           the fit through an output warp
+"""

@@ -1,17 +1,26 @@
-"""A scale for the values, such as the logarithm, on which a function is simpler.
+"""The fit through an output warp.
 
-The values y become z = log((y - a) / (b - y)), shifted and stretched to lie in [-1, 1]. The limits
-of that are the logarithm with any shift, the reciprocal, and y itself. The terms are fitted to z,
-and the function that this gives in y is interpolated on the same terms. So a surrogate is always a
-plain sum of terms, and its statistics are exact.
+The terms are fitted to the warped values z. The function that this gives in y is then interpolated
+on the same terms. So a surrogate is always a plain sum of terms, and its statistics are exact.
 
-A *scale* is four numbers: the least and the greatest value, and the skew and the swell of a bend
-between them. The swell is not positive. Zeros stand for no scale.
+A basis holds the warp of the values that it was learned from, and other values may need another.
+So `fit_through_warp` does this for each column:
+
+1. It tries three variants of the basis's warp, and takes the one with the least validation error.
+2. It improves that one's skew and stretch by one damped Gauss-Newton step.
+3. It fits through the warp after that step and before it, and interpolates the better fit.
+4. It keeps the result if that beats the fit without a warp.
+
+All trials share one factorisation. They stand side by side as further columns, so that variant v of
+column j is column v * count + j.
 """
 
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxlat._core import backend
 from jaxlat._core.backend import AnyArray
@@ -19,178 +28,235 @@ from jaxlat._core.tracing import loops
 from jaxlat._core.tracing.modes import epsilon
 from jaxlat._surrogate.basis.evaluation import IndexedTerms
 from jaxlat._surrogate.basis.interpolation import Interpolation
-from jaxlat._surrogate.basis.matrix import Observations, probes_of
-from jaxlat._surrogate.regression.linear import Linear, System
+from jaxlat._surrogate.basis.matrix import Observations
+from jaxlat._surrogate.basis.output_warp import (
+    OutputWarp,
+    spanning_warp,
+    unwarp_values,
+    warp_values,
+)
+from jaxlat._surrogate.regression import error_estimate
+from jaxlat._surrogate.regression.linear import LinearFit, System
 
-# The way back may have a pole. It is cut off at this many times the range of the values.
-_REACH = 64
-# From experiment: this share of an error in z is taken to be alike at all points.
-_SHARED = 0.25
-# On the values that a scale was learned from its variants tie, and the first should then win.
-_HANDICAPS = np.array([[1], [2], [2]])
-# From experiment: a unit step in a scale counts as this many times the squared error.
-_BRAKE = 4
+# On the values that a warp was learned from its variants tie, and the first should then win. So the
+# errors of the others count this many times.
+_HANDICAP = 2
+# From experiment: a unit step in a warp counts as this many times the squared error.
+_DAMPING = 4
+# The damping is at least so many rounding errors of the curvature, plus a floor for a constant.
+_ROUNDING_DAMPING = 16
+_LEAST_DAMPING = 1e-12
+# The interpolation of a chunk of columns has about so many working arrays.
+_WORKING_ARRAYS = 8
+
+# The points of the central differences, as steps in the skew and in the logarithm of the stretch.
+_STENCIL = np.array([[0, 0], [1, 0], [0, 1], [-1, 0], [0, -1]])
+_CENTRE = 0
+_FORWARD = slice(1, 3)
+_BACKWARD = slice(3, 5)
 
 
-def _constants(stretch: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray, AnyArray]:
-    """The rate k of `bends`, 1 + k, 1 - k without cancellation, and 2 arctanh k."""
-    xp = backend.namespace(stretch)
-    rate = xp.sqrt(xp.maximum(-xp.expm1(stretch), 1e-18))
-    less = xp.exp(xp.minimum(stretch, 0)) / (1 + rate)
-    return rate, 1 + rate, less, xp.log1p(2 * rate / less)
+class _Linearisation(NamedTuple):
+    """The validation errors of some warps, and how they change with the warps' parameters.
 
-
-def warp_values(
-    y: AnyArray, present: AnyArray, scale: AnyArray
-) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """Right sides (kinds, m, columns) in z, dz / dy at each point, and which columns have a z.
-
-    This is `bends.bent`, written so that values near an end keep their digits.
+    Attributes:
+        vectors: Of shape (validation rows, 3, columns): a vector whose norm is proportional to the
+            error, and its derivatives in the skew and in the logarithm of the stretch. They are
+            zero if a warp nearby is not valid.
+        errors: Each column's validation error.
+        valid: Whether each column's warp can be used.
     """
-    xp, (low, high, skew, stretch) = backend.namespace(y, present, scale), scale
-    rate, more, less, length = _constants(stretch)
-    width, present = xp.where(high > low, high - low, 1), present[:, :, None]
-    values = xp.where(present[0], y[0], low)
-    above, below = (values - low) / width * xp.exp(skew), (high - values) / width
-    upper = above > below
-    far, near = xp.where(upper, above, below), xp.where(upper, below, above)
-    valid = (high > low) & (less * far + more * near > 0).all(axis=0)
-    far, near = xp.where(valid, far, 1), xp.where(valid, near, 1)
-    small, large = less * far + more * near, more * far + less * near
-    z = xp.where(upper, 1, -1) * xp.log1p(2 * rate * (far - near) / small) / length
-    slopes = 4 * rate / length * (xp.exp(skew) / large) / small / width
-    return xp.concatenate([z[None], xp.where(present[1:], y[1:], 0) * slopes]), slopes, valid
+
+    vectors: Array
+    errors: Array
+    valid: Array
 
 
-def unwarp_values(z: AnyArray, scale: AnyArray) -> AnyArray:
-    """The values y, less the least."""
-    xp, (low, high, skew, stretch) = backend.namespace(z, scale), scale
-    rate, more, less, length = _constants(stretch)
-    growth = xp.expm1(xp.clip(z * length, -70, 70))
-    above, below = 2 * rate + growth * more, 2 * rate - growth * less
-    return (high - low) * (above / xp.maximum(above + below * xp.exp(skew), xp.abs(above) / _REACH))
+def fit_through_warp(
+    system: System, indexed: IndexedTerms, nodes: Interpolation, warp: OutputWarp, y: Array
+) -> LinearFit:
+    """Fit right sides y (blocks, m, columns) through variants of one warp, where that pays."""
+    observations = system.observations
+    present = observations.weights != 0
+    count = y.shape[-1]
+
+    # One call fits the columns through both of their warps, and then as they are.
+    warps = _side_by_side(*_adjust_warp(system, y, warp))
+    warped = warp_values(jnp.tile(y, 2), present, warps)
+    factors = error_estimate.delta_factors(warped.jacobian, present)
+    fits = system.fit(
+        jnp.concatenate([warped.right_sides, y], axis=-1),
+        factors=jnp.hstack([factors, jnp.ones_like(y[0])]),
+    )
+    with_warp = slice(None, -count)
+    plain = _select_columns(fits, slice(-count, None))
+
+    valid = warped.valid & warp.exists & jnp.isfinite(fits.errors[with_warp])
+    best = _best_variants(fits.errors[with_warp], valid, count)
+    chosen = _select_columns(fits, best)
+    coefficients, interpolation_errors = _interpolate_in_chunks(
+        observations, indexed, nodes, chosen.coefficients, _select_warps(warps, best)
+    )
+    errors = error_estimate.add_independent(chosen.errors, interpolation_errors)
+
+    pays = valid[best] & (errors < plain.errors) & (plain.spreads > 0)
+    return plain._replace(
+        coefficients=jnp.where(pays, coefficients, plain.coefficients),
+        errors=jnp.where(pays, errors, plain.errors),
+    )
 
 
-def spanning(y: AnyArray, present: AnyArray, shape: AnyArray) -> AnyArray:
-    """For each column, the scale with this skew and swell between its own extremes."""
-    xp, known = backend.namespace(y, present, shape), present[0, :, None]
-    first = y[0, xp.argmax(present[0])]
-    values = xp.where(known, y[0], first)
-    return xp.stack([values.min(axis=0), values.max(axis=0), *(x + 0 * first for x in shape)])
-
-
-def emphasis(slopes: AnyArray, present: AnyArray) -> AnyArray:
-    """The factor that turns a miss in z into one in y, at each point."""
-    xp, known = backend.namespace(slopes, present), present[0, :, None]
-    steps = xp.where(known, 1 / slopes, 0)
-    size = backend.stop_gradient(steps.max(axis=0))
-    squares = (steps / size) ** 2
-    shared = squares.sum(axis=0) / known.sum().astype(squares.dtype)
-    return size * xp.sqrt((1 - _SHARED) * squares + _SHARED * shared)
-
-
-def interpolated(
+def interpolate_unwarped(
     observations: Observations,
     indexed: IndexedTerms,
     nodes: Interpolation,
-    coefficients: AnyArray,
-    scale: AnyArray,
+    warped_coefficients: AnyArray,
+    warp: OutputWarp,
 ) -> tuple[AnyArray, AnyArray]:
-    """From the coefficients of z, those of y; and the error of that step, at the probes."""
-    xp, probes = backend.namespace(coefficients, scale), probes_of(observations)
-    found = nodes.coefficients(unwarp_values(nodes.values(coefficients), scale))
-    both = probes.tiled(indexed).synthesise(xp.hstack([coefficients, found]))
-    weights, count = probes.weights[0][:, None], coefficients.shape[1]
-    width = xp.where(scale[1] > scale[0], scale[1] - scale[0], 1)
-    misses = (both[:, count:] - weights * unwarp_values(both[:, :count] / weights, scale)) / width
-    error = width * xp.sqrt(xp.mean(misses**2, axis=0, keepdims=True) + 1e-36)
-    return found + xp.where(np.arange(len(found))[:, None] == 0, scale[0], 0), error
+    """Turn the coefficients of z into those of y, and return each column's error in that step."""
+    xp = backend.namespace(warped_coefficients, warp)
+    above_low = unwarp_values(nodes.values(warped_coefficients), warp)
+    coefficients = nodes.coefficients(above_low)
+    errors = error_estimate.interpolation_error(
+        observations, indexed, warp, warped_coefficients, coefficients
+    )
+    is_constant = np.arange(len(coefficients))[:, None] == 0
+    return coefficients + xp.where(is_constant, warp.low, 0), errors
 
 
-def _starts(y: Array, present: Array, scale: Array) -> Array:
-    """The scale as it is, stretched about zero, and between each column's own extremes."""
-    moved = spanning(y, present, scale[2:])
-    own = jnp.broadcast_to(scale[:, None], moved.shape)
-    size = jnp.abs(scale[:2]).max()
-    stretch = jnp.abs(moved[:2]).max(axis=0, keepdims=True) / jnp.where(size > 0, size, 1)
-    return jnp.hstack([own, jnp.vstack([own[:2] * stretch, own[2:]]), moved])
+def _interpolate_in_chunks(
+    observations: Observations,
+    indexed: IndexedTerms,
+    nodes: Interpolation,
+    warped_coefficients: AnyArray,
+    warps: OutputWarp,
+) -> tuple[Array, Array]:
+    """Run `interpolate_unwarped` in bounded memory. Every array has its columns on axis 1."""
+
+    def interpolate(chunk: tuple[Array, Array]) -> tuple[AnyArray, AnyArray]:
+        of_z, parameters = chunk
+        warp = OutputWarp.from_array(parameters)
+        of_y, errors = interpolate_unwarped(observations, indexed, nodes, of_z, warp)
+        return of_y, errors[None]
+
+    size = max(1, loops.CHUNK // _WORKING_ARRAYS // len(indexed))
+    columns = (warped_coefficients, warps.to_array())
+    coefficients, errors = loops.map_chunks(interpolate, columns, size, axis=1)
+    return coefficients, errors.ravel()
 
 
-def _reshaped(scales: Array, steps: AnyArray) -> Array:
-    """A step multiplies the swell, which so keeps its sign."""
-    low, high, skew, stretch = scales
-    return jnp.stack([low, high, skew + steps[0], stretch * jnp.exp(steps[1])])
+def _adjust_warp(system: System, y: Array, warp: OutputWarp) -> tuple[OutputWarp, OutputWarp]:
+    """Return each column's best variant of the warp after a Gauss-Newton step, and before it.
 
-
-def _best(errors: Array, valid: Array, count: int) -> Array:
-    """Variants of `count` columns stand side by side. This gives the place of each one's best."""
-    ranks = jnp.where(valid, errors, np.inf).reshape(-1, count)
-    ranks *= _HANDICAPS[: len(ranks)].astype(errors.dtype)
-    return count * ranks.argmin(axis=0) + jnp.arange(count)
-
-
-def _suited(system: System, y: Array, scale: Array) -> tuple[Array, Array]:
-    """For each column, the best of the `_starts` after a Gauss-Newton step, and before it.
-
-    Without the step, a scale would stay put while the values move, and derivatives would be those
+    Without the step, a warp would stay put while the values move, and derivatives would be those
     of a function that it no longer suits.
     """
-    present, count = system.observations.weights != 0, y.shape[-1]
-    starts, width = _starts(y, present, scale), epsilon(y.dtype) ** (1 / 3)
-    offsets = np.array([[0, 1, 0, -1, 0], [0, 0, 1, 0, -1]], y.dtype).repeat(3 * count, axis=1)
-    z, slopes, valid = warp_values(
-        jnp.tile(y, 15), present, _reshaped(jnp.tile(starts, 5), width * offsets)
-    )
-    middle, up, down = jnp.split(z, [3 * count, 9 * count], axis=-1)
-    factors = emphasis(slopes[:, : 3 * count], present)
-    sizes = backend.stop_gradient(factors.max(axis=0))
-    misses = system.misses(
-        jnp.concatenate([middle, (up - down) / (2 * width)], -1), jnp.tile(factors / sizes, 3)
-    ).reshape(-1, 3, 3 * count)
-
-    errors = jnp.linalg.norm(backend.stop_gradient(misses[:, 0]), axis=0) * sizes
-    places = _best(errors, valid[: 3 * count] & jnp.isfinite(errors), count)
-    misses = jnp.where(valid.reshape(5, -1).all(axis=0), misses, 0)[..., places]
-    unit = backend.stop_gradient(jnp.abs(misses).max(axis=(0, 1), keepdims=True))
-    misses = misses / jnp.where(unit > 0, unit, 1)
-    products = jnp.sum(misses[:, :, None] * misses[:, None], axis=0)
-    (square, *gradient), (_, first, both), (_, _, second) = products
-    brake = _BRAKE * square + 16 * epsilon(y.dtype) * (first + second) + 1e-12
-    first, second = first + brake, second + brake
-    steps = jnp.stack(
-        [both * gradient[1] - second * gradient[0], both * gradient[0] - first * gradient[1]]
-    )
-    return _reshaped(starts[:, places], steps / (first * second - both**2)), starts[:, places]
+    variants = _variants_of(warp, y, system.observations.weights != 0)
+    warps = _side_by_side(*variants)
+    linearisation = _linearise(system, jnp.tile(y, len(variants)), warps)
+    best = _best_variants(linearisation.errors, linearisation.valid, y.shape[-1])
+    start = _select_warps(warps, best)
+    step = _gauss_newton_step(linearisation.vectors[..., best])
+    return _move(start, step), start
 
 
-def fit_on_scale(
-    system: System, indexed: IndexedTerms, nodes: Interpolation, scale: Array, y: Array
-) -> Linear:
-    """The fit of right sides y through the scale, where that has the smaller error.
+def _variants_of(warp: OutputWarp, y: Array, present: AnyArray) -> list[OutputWarp]:
+    """Return, for each column, the warp as it is, scaled about zero, and between its extremes.
 
-    Other values than those it was learned from may need the scale changed, so each gets its own.
+    The second suits a multiple of the first values, and the third suits a shift too.
     """
-    observations, count = system.observations, y.shape[-1]
-    present, scales = observations.weights != 0, jnp.hstack(_suited(system, y, scale))
-    z, slopes, valid = warp_values(jnp.tile(y, 2), present, scales)
-    factors = jnp.hstack([emphasis(slopes, present), jnp.ones_like(y[0])])
-    coefficients, errors, spreads, residual = system.fit(
-        jnp.concatenate([z, y], -1), emphasis=factors
+    spanning = spanning_warp(y, present, warp.skew, warp.stretch)
+    unchanged = jax.tree.map(lambda field: jnp.broadcast_to(field, y.shape[-1:]), warp)
+    old_size = jnp.maximum(jnp.abs(warp.low), jnp.abs(warp.high))
+    new_size = jnp.maximum(jnp.abs(spanning.low), jnp.abs(spanning.high))
+    ratio = new_size / jnp.where(old_size > 0, old_size, 1)
+    scaled = unchanged._replace(low=unchanged.low * ratio, high=unchanged.high * ratio)
+    return [unchanged, scaled, spanning]
+
+
+def _linearise(system: System, y: Array, warps: OutputWarp) -> _Linearisation:
+    """Validate each column through its warp, and differentiate that in the warp's parameters.
+
+    The validation vector is linear in z. So its derivatives are the validation vectors of the
+    derivatives of z, and those come from central differences.
+    """
+    present = system.observations.weights != 0
+    spacing = epsilon(y.dtype) ** (1 / 3)  # it balances rounding and truncation
+    steps = spacing * _STENCIL.astype(y.dtype)
+    warped = jax.vmap(lambda step: warp_values(y, present, _move(warps, step)))(steps)
+    z = warped.right_sides
+    by_skew, by_stretch = (z[_FORWARD] - z[_BACKWARD]) / (2 * spacing)
+    parts = [z[_CENTRE], by_skew, by_stretch]
+
+    factors = error_estimate.delta_factors(warped.jacobian[_CENTRE], present)
+    largest = backend.stop_gradient(factors.max(axis=0))  # so that squares cannot overflow
+    vectors = system.validation_vectors(
+        jnp.concatenate(parts, axis=-1), jnp.tile(factors / largest, len(parts))
     )
-    valid &= (scale[1] > scale[0]) & jnp.isfinite(errors[:-count])
-    places = _best(errors[:-count], valid, count)
-    inner, scale, error, valid = (x[..., places] for x in (coefficients, scales, errors, valid))
-    plain = slice(-count, None)
-    found, lost = loops.map_chunks(
-        lambda part: interpolated(observations, indexed, nodes, part[4:], part[:4]),
-        jnp.vstack([scale, inner]),
-        max(1, loops.CHUNK // 8 // len(indexed)),
-        axis=1,
+    vectors = vectors.reshape(-1, len(parts), y.shape[-1])
+    errors = jnp.linalg.norm(lax.stop_gradient(vectors[:, 0]), axis=0) * largest
+    return _Linearisation(
+        vectors=jnp.where(warped.valid.all(axis=0), vectors, 0),
+        errors=errors,
+        valid=jnp.isfinite(errors) & warped.valid[_CENTRE],
     )
-    error = jnp.hypot(error, lost[0])
-    better = valid & (error < errors[plain]) & (spreads[plain] > 0)
-    found, error = (
-        jnp.where(better, found, coefficients[:, plain]),
-        jnp.where(better, error, errors[plain]),
+
+
+def _gauss_newton_step(vectors: Array) -> Array:
+    """Return the damped step (2, columns) for the `vectors` of a `_Linearisation`.
+
+    For the validation vector r and its two derivatives J, the step s solves
+
+        (J^T J + damping I) s = -J^T r,
+
+    as in the method of Levenberg and Marquardt. Here the damping is a multiple of r^T r.
+    """
+    largest = lax.stop_gradient(jnp.abs(vectors).max(axis=(0, 1), keepdims=True))
+    vectors = vectors / jnp.where(largest > 0, largest, 1)
+    products = jnp.sum(vectors[:, :, None] * vectors[:, None], axis=0)
+    residual, skew, stretch = range(3)  # the rows and columns of the products
+
+    trace = products[skew, skew] + products[stretch, stretch]
+    rounding = _ROUNDING_DAMPING * epsilon(vectors.dtype) * trace
+    damping = _DAMPING * products[residual, residual] + rounding + _LEAST_DAMPING
+    skew_curvature = products[skew, skew] + damping
+    stretch_curvature = products[stretch, stretch] + damping
+    coupling = products[skew, stretch]
+    skew_gradient = products[residual, skew]
+    stretch_gradient = products[residual, stretch]
+
+    # Cramer's rule solves all columns at once, and needs no call of LAPACK.
+    determinant = skew_curvature * stretch_curvature - coupling**2
+    skew_step = coupling * stretch_gradient - stretch_curvature * skew_gradient
+    stretch_step = coupling * skew_gradient - skew_curvature * stretch_gradient
+    return jnp.stack([skew_step, stretch_step]) / determinant
+
+
+def _move(warp: OutputWarp, step: Array) -> OutputWarp:
+    """Take a step in the skew and in the logarithm of the stretch, which so keeps its sign."""
+    skew_step, stretch_step = step
+    return warp._replace(skew=warp.skew + skew_step, stretch=warp.stretch * jnp.exp(stretch_step))
+
+
+def _best_variants(errors: AnyArray, valid: AnyArray, count: int) -> Array:
+    """Return the index of the best variant of each of `count` columns."""
+    by_variant = jnp.where(valid, errors, np.inf).reshape(-1, count)
+    handicaps = np.where(np.arange(len(by_variant)) == 0, 1, _HANDICAP).astype(errors.dtype)
+    best = (by_variant * handicaps[:, None]).argmin(axis=0)
+    return count * best + jnp.arange(count)
+
+
+def _side_by_side(*warps: OutputWarp) -> OutputWarp:
+    return jax.tree.map(lambda *fields: jnp.concatenate(fields), *warps)
+
+
+def _select_warps(warps: OutputWarp, columns: Array) -> OutputWarp:
+    return OutputWarp.from_array(warps.to_array()[:, columns])
+
+
+def _select_columns(fit: LinearFit, columns: Array | slice) -> LinearFit:
+    return fit._replace(
+        coefficients=fit.coefficients[:, columns],
+        errors=fit.errors[columns],
+        spreads=fit.spreads[columns],
     )
-    return Linear(found, error, spreads[plain], residual)

@@ -1,0 +1,74 @@
+"""The iterative route, for more terms and more observations than a dense factor allows.
+
+Conjugate gradients solve the normal equations of ridge regression,
+
+    S (A A^T + P) S u = S A y,        c = S u,
+
+where A is the matrix of terms by weighted observations, and P = diag(noise / variances). The
+Jacobi preconditioner S is about diag(A A^T + P)^-1/2. A is made in tiles, and is never stored.
+
+There are no leave-one-out residuals here. A second fit, without some of the points, is validated at
+those points. This route runs only in JAX.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlat._core.backend import AnyArray
+from jaxlat._core.linalg.iterative import checked_cg
+from jaxlat._core.numerics.columns import by_column
+from jaxlat._core.tracing.modes import epsilon
+from jaxlat._surrogate.basis.evaluation import IndexedTerms
+from jaxlat._surrogate.basis.matrix import Observations
+from jaxlat._surrogate.regression.direct import Route
+from jaxlat._surrogate.regression.error_estimate import Validation, held_out_weights
+from jaxlat._surrogate.regression.ridge import penalties_of
+
+_MAX_STEPS = 1000
+# One point in so many is held out of the second fit.
+_HELD_OUT_STRIDE = 16
+# The tolerance is this power of the dtype's epsilon, as in the library's other iterative solves.
+_TOLERANCE_POWER = 2 / 3
+# A product with the matrix is taken to err by so many epsilons.
+_PRODUCT_ROUNDING = 64
+
+
+def iterative_route(
+    observations: Observations, indexed: IndexedTerms, variances: AnyArray, noise: AnyArray
+) -> Route:
+    """Prepare conjugate gradients. A column whose solve fails gets coefficients of NaN."""
+    eps = epsilon(variances.dtype)
+    penalties = penalties_of(variances, jnp.maximum(noise, eps**2))
+    gram_diagonal, _ = observations.sizes(indexed, observations.weights[:, 0])
+    scales = lax.stop_gradient(jnp.asarray((gram_diagonal + penalties) ** -0.5))
+    stopping = (jnp.asarray(eps**_TOLERANCE_POWER), jnp.int32(_MAX_STEPS))
+    count = observations.reference.shape[1]
+    is_held_out = np.arange(count) % _HELD_OUT_STRIDE == 0
+
+    def fit(row_weights: Array, right_sides: AnyArray) -> Array:
+        matrix = observations._replace(weights=row_weights).tiled(indexed)
+
+        def apply_normal_matrix(u: Array) -> Array:
+            fitted = matrix.synthesise((scales * u)[:, None])
+            return scales * (matrix.analyse(fitted)[:, 0] + penalties * scales * u)
+
+        def solve_column(b: Array) -> Array:
+            rounding = _PRODUCT_ROUNDING * eps
+            u, status = checked_cg(apply_normal_matrix, scales * b, stopping, rounding)
+            failed, _ = status
+            return scales * jnp.where(failed > 0, jnp.nan, u)
+
+        return by_column(solve_column, jnp.asarray(matrix.analyse(right_sides)))
+
+    def solve(right_sides: AnyArray) -> tuple[AnyArray, Validation]:
+        without_held_out = jnp.where(is_held_out, 0, observations.weights)
+        both_weights = jnp.stack([observations.weights, without_held_out])
+        # A loop, so that the solver is compiled once.
+        of_all, of_rest = lax.map(lambda weights: fit(weights, right_sides), both_weights)
+        held_out = observations.values_only(_HELD_OUT_STRIDE)
+        predictions = held_out.tiled(indexed).synthesise(of_rest)
+        residuals = predictions - right_sides[:count:_HELD_OUT_STRIDE]
+        return of_all, Validation(held_out_weights(held_out), residuals)
+
+    return Route(solve, residual=jnp.zeros((), variances.dtype))

@@ -142,7 +142,7 @@ def _dense_system(space: Korobov, design: Subsample, noise: Array) -> _System:
         return matrix @ x + (noise + jitter) * x
 
     def precondition(x: Array) -> Array:
-        return cholesky_solve(factor, x)
+        return jnp.asarray(cholesky_solve(factor, x))
 
     return _System(matvec, jitter, precondition)
 

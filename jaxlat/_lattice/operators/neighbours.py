@@ -59,7 +59,7 @@ def sparse_inverse(design: Subsample, column: Array, diagonal: Array) -> Operato
         lags = modular.distance(modular.subtract(members[:, None], members, n), n)
         matrix = backend.take(column, lags) + diagonal * identity
         matrix = jnp.where(present[:, None] & present, matrix, identity)
-        return lower_solve(cholesky(matrix), identity[-1], transposed=True)
+        return jnp.asarray(lower_solve(cholesky(matrix), identity[-1], transposed=True))
 
     factor = loops.map_tiles(jax.vmap(regress), blocks, _BLOCK_ENTRIES_PER_TILE // identity.size)
     factor = jnp.where((first_copy == rows)[:, None], factor, 0)

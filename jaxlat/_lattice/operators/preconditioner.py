@@ -109,7 +109,7 @@ class _Modes:
 
         def factorise(deviations: Array) -> Array:
             gram = deviations * real_gram(design, m, deviations.dtype) * deviations.T
-            return cholesky(gram + jnp.eye(len(deviations), dtype=deviations.dtype))
+            return jnp.asarray(cholesky(gram + jnp.eye(len(deviations), dtype=deviations.dtype)))
 
         self.factor = self._run_in_least_precision(factorise, self.deviations, _FLOAT32_RANGE)
 
@@ -123,7 +123,7 @@ class _Modes:
 
     def solve(self, column: Array) -> Array:
         """Multiply a column by C."""
-        return cholesky_solve(self.factor, column)
+        return jnp.asarray(cholesky_solve(self.factor, column))
 
     def synthesise(self, column: Array) -> Array:
         """Multiply a column by B, and return a vector."""

@@ -13,7 +13,7 @@ from jaxlat import __version__, _demo
 from jaxlat._core.arguments.checks import MAX_DIM, as_count
 from jaxlat._core.progress import progress_bar
 from jaxlat._io.files import require_writable
-from jaxlat._io.vectors import lddata, write_lddata
+from jaxlat._io.vectors import format_lddata, write_lddata
 from jaxlat._lattice.construct.cbc import cbc
 from jaxlat._lattice.construct.s_n import host_s_n
 from jaxlat._lattice.spaces.korobov import Korobov
@@ -123,7 +123,7 @@ def _run_lattice(options: argparse.Namespace) -> None:
     origin = f"CBC for alpha = {space.alpha} and {options.weights} weights"
     merit = f"S_n = {host_s_n(space, lattice, 'lattice'):.6e}"
     if options.output is None:
-        print(lddata(lattice, origin, merit), end="")
+        print(format_lddata(lattice, origin, merit), end="")
     else:
         write_lddata(options.output, lattice, origin, merit)
         print(f"{merit}\nWrote {options.output}")

@@ -23,6 +23,7 @@ from jaxlat._lattice.designs.frequencies import (
     Frequencies,
     fingerprints,
     host_residues,
+    nonzero_entries,
     require_frequencies,
 )
 from jaxlat._lattice.designs.lattice import Design, Lattice, lattice_of
@@ -153,7 +154,7 @@ def tail_sum(space: Korobov, freqs: Frequencies) -> float:
 def _host_inverse_decay(space: Korobov, freqs: Frequencies) -> np.ndarray:
     """Return 1 / r(h) for each frequency, in float64."""
     with host_precision():
-        return np.asarray(inverse_decay(space, freqs._coordinates, freqs._entries))
+        return np.asarray(inverse_decay(space, *nonzero_entries(freqs)))
 
 
 def subsampled_bound(space: Korobov, lattice: Lattice) -> float:
@@ -372,7 +373,7 @@ def computed_bound(space: Korobov, design: Design, freqs: Frequencies) -> float:
     if not is_reconstructing(lattice, freqs):
         return math.inf
     n = lattice.n
-    residues = host_residues(n, lattice.z, freqs._coordinates, freqs._entries)
+    residues = host_residues(n, lattice.z, *nonzero_entries(freqs))
     tail_eigenvalues = _compute_tail_eigenvalues(space, lattice, freqs, residues)
     if isinstance(design, Lattice):
         phi_squared = tail_eigenvalues.max()
@@ -417,4 +418,6 @@ def _find_largest_outside(space: Korobov, freqs: Frequencies) -> float:
 
 
 def _hash_frequencies(freqs: Frequencies) -> np.ndarray:
-    return fingerprints(np.asarray(freqs._coordinates), np.asarray(freqs._entries))
+    return fingerprints(
+        np.asarray(nonzero_entries(freqs).coordinates), np.asarray(nonzero_entries(freqs).entries)
+    )

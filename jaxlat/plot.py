@@ -22,6 +22,7 @@ from jaxlat._lattice.designs.lattice import Design, Subsample, require_design
 from jaxlat._lattice.spaces.korobov import Korobov
 from jaxlat._lattice.spaces.weights import Weights
 from jaxlat._surrogate.basis.basis import OUTPUT_WARP_ROWS, basis_record
+from jaxlat._surrogate.domain.domains import input_labels
 from jaxlat._surrogate.model.effects import main_effects, quantile_grid
 from jaxlat._surrogate.model.selection import name_output, name_term, select_inputs, select_outputs
 from jaxlat._surrogate.model.surrogate import Surrogate, surrogate_record, variance_parts
@@ -292,7 +293,7 @@ def sobol(
         ax.set(title=_pick_first_output(s, output).title)
     else:
         _draw_index_map(ax, s, columns, total[shown], style)
-    ax.set_yticks(np.arange(len(shown)), [s.domain._labels[j] for j in shown])
+    ax.set_yticks(np.arange(len(shown)), [input_labels(s.domain)[j] for j in shown])
     ax.set(ylabel="input" if len(shown) == dim else f"the leading {len(shown)} of {dim} inputs")
     return ax
 
@@ -372,7 +373,7 @@ def effects(
     """
     drawn = _pick_first_output(s, output)
     domain = to_host(s.domain, "plot.effects")
-    names = s.domain._labels
+    names = input_labels(s.domain)
     probabilities, x = quantile_grid(domain, _CURVE_POINTS)
     curves = main_effects(s.basis, drawn.coefficients.real, x)
     if inputs is None:

@@ -19,6 +19,7 @@ SURROGATE = [
     "learn",
     "diagnostics",
     "fit",
+    "traced_fit",
     "fit_surrogate",
 ]
 TOP = [

@@ -113,7 +113,3 @@ def _upgrade_surrogate(fields: Fields) -> Fields:
         "residual": np.zeros((), error.dtype),
         "outputs": None,
     }
-
-
-# Earlier names, which other modules still import.
-upgraded = upgrade

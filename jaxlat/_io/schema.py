@@ -26,7 +26,7 @@ from jaxlat._lattice.spaces.korobov import Korobov
 from jaxlat._lattice.spaces.weights import PODWeights, ProductWeights, SPODWeights, Weights
 from jaxlat._surrogate.basis.basis import Basis, BasisRecord, Terms, basis_record, make_basis
 from jaxlat._surrogate.basis.terms import coordinate_of, factor, signed_degree_of
-from jaxlat._surrogate.domain.domains import Box, Domain, Inputs, Torus
+from jaxlat._surrogate.domain.domains import Box, Domain, Inputs, Torus, input_laws
 from jaxlat._surrogate.domain.laws import Law
 from jaxlat._surrogate.model.outputs import Outputs
 from jaxlat._surrogate.model.statistics import SobolIndices
@@ -91,7 +91,7 @@ def _write_inputs(inputs: Inputs) -> Fields:
         "names": inputs.names,
         "lower": inputs.lower,
         "upper": inputs.upper,
-        "laws": inputs._laws,
+        "laws": input_laws(inputs),
     }
 
 
@@ -319,7 +319,7 @@ _KINDS = _PUBLIC | {
         description="description",
         lower="lower",
         upper="upper",
-        warp="warp",
+        warp="transform",
         origin="origin",
         width="width",
         gain="gain",
@@ -400,9 +400,3 @@ def restore(node: Any, rounded: list[np.ndarray], on_host: bool = False) -> Any:
     if not np.array_equal(narrowed, node, equal_nan=True):
         rounded.append(node)
     return to_device(narrowed)
-
-
-# Earlier names, which other modules still import.
-described = describe
-with_arrays = insert_arrays
-restored = restore

@@ -49,7 +49,7 @@ def save(path: PathLike, obj: Storable) -> None:
         arrays[file_name] = array
         return {"array": file_name}
 
-    tree = schema.described(obj, collect_array)
+    tree = schema.describe(obj, collect_array)
     manifest = {"format": _FORMAT, "version": VERSION, "object": tree}
     if sum(array.nbytes for array in arrays.values()) > MAX_BYTES - _OVERHEAD_BYTES:
         raise ValueError(f"obj is larger than the limit of {MAX_BYTES:,} bytes: save it in parts")
@@ -120,7 +120,7 @@ def _read_object(
     def read_array(entry: dict[str, str]) -> np.ndarray:
         return np.lib.format.read_array(io.BytesIO(archive.read(entry["array"])))
 
-    tree = schema.with_arrays(manifest["object"], read_array)
+    tree = schema.insert_arrays(manifest["object"], read_array)
     if manifest["version"] == 1:
-        tree = format1.upgraded(tree)
-    return schema.restored(tree, rounded)
+        tree = format1.upgrade(tree)
+    return schema.restore(tree, rounded)

@@ -118,11 +118,6 @@ def format_lddata(lattice: Lattice, *comments: str) -> str:
     return "".join(f"{line}\n" for line in lines)
 
 
-# BEGIN former names
-lddata = format_lddata
-# END former names
-
-
 def write_lddata(path: Path, lattice: Lattice, *comments: str) -> None:
     """Write the text of `format_lddata` to a file, which is replaced only once it is complete."""
     with atomic_write(path) as file:

@@ -16,7 +16,7 @@ from jaxlat._io import schema
 from jaxlat._sampling.batch import SINGLE_ARRAY, Batch
 from jaxlat._surrogate.domain.domains import Box
 from jaxlat._surrogate.model.outputs import Outputs
-from jaxlat._surrogate.plans.plan import Plan, from_lattices
+from jaxlat._surrogate.plans.plan import Plan, plan_from_lattices
 
 VERSION = 2
 _FORMAT = "jaxlat checkpoint"
@@ -74,7 +74,7 @@ def decode_header(record: Record) -> Header:
         return Header(_decode_object(record["plan"]), record["key"])
     # Format 1 held the lattices and not the points.
     request = record["request"]
-    plan = from_lattices(
+    plan = plan_from_lattices(
         Box(request["lower"], request["upper"], request["periodic"]),
         record["n"],
         _decode_array(record["_z"]),
@@ -133,9 +133,9 @@ def _decode_leaves(entry: Record) -> dict[str, np.ndarray]:
 
 def _encode_object(obj: object) -> Record:
     """Describe an object as `save` does, but with its arrays in place."""
-    return schema.described(obj, lambda array, _: {"array": _encode_array(array)})
+    return schema.describe(obj, lambda array, _: {"array": _encode_array(array)})
 
 
 def _decode_object(entry: Record) -> Any:
-    tree = schema.with_arrays(entry, lambda node: _decode_array(node["array"]))
-    return schema.restored(tree, [])
+    tree = schema.insert_arrays(entry, lambda node: _decode_array(node["array"]))
+    return schema.restore(tree, [])

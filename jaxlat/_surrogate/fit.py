@@ -16,18 +16,14 @@ from jaxlat._lattice.spaces.korobov import Korobov, inverse_decay, require_space
 from jaxlat._surrogate.basis.basis import BasisRecord, Terms, cross, make_basis
 from jaxlat._surrogate.basis.terms import coordinate_of, degree_of, keys_of, union
 from jaxlat._surrogate.diagnostics.contradiction import report_contradiction
-from jaxlat._surrogate.diagnostics.samples import (
-    Samples,
-    report_meaningless,
-    report_missing,
-    samples_of,
-)
+from jaxlat._surrogate.diagnostics.samples import report_meaningless, report_missing
 from jaxlat._surrogate.domain.chart import chart_of
-from jaxlat._surrogate.domain.domains import Domain
+from jaxlat._surrogate.domain.domains import Domain, input_labels
 from jaxlat._surrogate.learn.candidates import Candidates
 from jaxlat._surrogate.learn.outputs import Group, fitted_groups
 from jaxlat._surrogate.learn.search import Hint, Setting
 from jaxlat._surrogate.learn.spacing import spacing_of
+from jaxlat._surrogate.model.samples import Samples, pack_samples
 from jaxlat._surrogate.model.surrogate import (
     Surrogate,
     SurrogateRecord,
@@ -83,7 +79,7 @@ def fit(
     plan = to_host(plan, "fit")
     record = plan_record(plan)
     prior, chart = checked_prior(prior, plan.domain), chart_of(plan.domain)
-    samples = samples_of(values, gradients, plan.budget, plan.domain.dim, as_samples)
+    samples = pack_samples(values, gradients, plan.budget, plan.domain.dim, as_samples)
     report_missing(samples, _LEAST_SAMPLES, together=True)
     slopes = None if samples.gradients is None else samples.gradients.astype(samples.values.dtype)
     with np.errstate(invalid="ignore"):
@@ -101,9 +97,9 @@ def fit(
     candidates, spacing = Candidates(plan.domain, resolved), spacing_of(observations)
     if (fixed := spacing.resolved == 0).any():
         warn(
-            f"the points vary too little in {plan.domain._labels[fixed.argmax()]} to show what it "
-            "does, so the surrogate ignores it. Leave it out of the domain, or add points with "
-            "plan.extended"
+            f"the points vary too little in {input_labels(plan.domain)[fixed.argmax()]} to show "
+            "what it does, so the surrogate ignores it. Leave it out of the domain, or add points "
+            "with plan.extended"
         )
         candidates = candidates.up_to(np.where(fixed, 0, candidates.highest))
     setting = Setting(observations, record.subsamples(), candidates, hint, rounding, spacing)

@@ -22,16 +22,16 @@ from jaxlat._surrogate.basis.basis import Basis, basis_record, make_basis, requi
 from jaxlat._surrogate.basis.terms import MAX_DEGREE
 from jaxlat._surrogate.diagnostics.contradiction import report_contradiction
 from jaxlat._surrogate.diagnostics.samples import (
-    Samples,
     report_meaningless,
     report_missing,
     report_narrowed,
-    samples_of,
 )
-from jaxlat._surrogate.domain.chart import Chart, as_reference, chart_of, require_inside
+from jaxlat._surrogate.domain.chart import Chart, chart_of
+from jaxlat._surrogate.domain.density import weigh_values
 from jaxlat._surrogate.domain.domains import Domain
+from jaxlat._surrogate.domain.given_points import as_reference, require_inside
 from jaxlat._surrogate.learn.spacing import spacing_of
-from jaxlat._surrogate.learn.traced_fit import LEAST_SAMPLES, TracedFit, traced_fit
+from jaxlat._surrogate.model.samples import Samples, pack_samples
 from jaxlat._surrogate.model.surrogate import (
     MAX_RESIDUAL,
     Surrogate,
@@ -41,6 +41,7 @@ from jaxlat._surrogate.model.surrogate import (
 from jaxlat._surrogate.plans.plan import Plan, plan_record
 from jaxlat._surrogate.regression.error_estimate import relative_errors
 from jaxlat._surrogate.regression.observations import observations_at
+from jaxlat._surrogate.traced_fit import LEAST_SAMPLES, TracedFit, traced_fit
 
 
 def fit_surrogate(
@@ -127,7 +128,7 @@ def checked_samples(
             f"points must have shape (m, d) with m >= {LEAST_SAMPLES}, not {reference.shape}. "
             "Use jax.vmap for several sets"
         )
-    return reference, samples_of(values, gradients, len(reference), basis.dim, as_inexact)
+    return reference, pack_samples(values, gradients, len(reference), basis.dim, as_inexact)
 
 
 def _require_one_basis(basis: Basis) -> None:
@@ -192,7 +193,7 @@ def _report(
     _report_convergence(residual, errors.dtype)
     if errors.dtype == np.float32 and not spreads.all() and backend.on_host(values):
         # Rounding to float32 may have made a constant of values that vary.
-        unrounded = samples_of(values, None, len(points), basis.dim, as_samples)
+        unrounded = pack_samples(values, None, len(points), basis.dim, as_samples)
         report_narrowed(unrounded, np.ravel(spreads == 0), errors.dtype)
 
     chart = chart_of(basis.domain)
@@ -202,7 +203,7 @@ def _report(
     if samples.gradients is not None:
         if report_contradiction(chart, points, basis, samples, errors):
             return  # that explains a poor fit
-    row_weights = np.asarray(chart.weights(chart.clamped(points).T))
+    row_weights = np.asarray(weigh_values(chart, chart.clamp(points).T))
     ratios = np.ravel(relative_errors(errors, spreads))
     causes = "the basis lacks terms, or `noise` is too small; "
     report_meaningless(samples, row_weights, ratios, causes)

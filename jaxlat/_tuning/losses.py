@@ -27,7 +27,7 @@ from jaxlat._lattice.designs.lattice import Design, Lattice, Subsample, indices_
 from jaxlat._lattice.fit.kernel import check_samples
 from jaxlat._lattice.operators import circulant
 from jaxlat._lattice.operators.kernel_system import noise_is_valid
-from jaxlat._lattice.spaces.korobov import Korobov, promoted, raise_overflow
+from jaxlat._lattice.spaces.korobov import Korobov, promote_space, raise_overflow
 from jaxlat._lattice.spaces.weights import weights_are_valid
 from jaxlat._tuning.dense import solve_dense
 
@@ -193,7 +193,7 @@ def _compute_loss(
             loss += jnp.where(varies, complexity, 0)
         return jnp.stack([loss, varies.astype(dtype)])
 
-    shared = (promoted(space, values), design, noise)
+    shared = (promote_space(space, values), design, noise)
     losses, counts = over_functions(on_shard, layout, shared, values)
     valid = weights_are_valid(space.weights) & noise_is_valid(noise)
     return inf_unless(valid, safe_divide(losses.sum(), counts.sum()))

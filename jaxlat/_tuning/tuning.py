@@ -19,7 +19,7 @@ from jaxlat._core.tracing.modes import as_argument, compiled, is_concrete, to_de
 from jaxlat._core.tracing.pytree import Pytree
 from jaxlat._lattice.designs.lattice import Design, Lattice
 from jaxlat._lattice.fit.kernel import check_samples
-from jaxlat._lattice.spaces.korobov import Korobov, promoted, require_space
+from jaxlat._lattice.spaces.korobov import Korobov, promote_space, require_space
 from jaxlat._surrogate import fit_surrogate as engine
 from jaxlat._surrogate.basis.basis import Basis
 from jaxlat._surrogate.diagnostics.samples import report_missing
@@ -193,7 +193,7 @@ def _build_default_optimizer(steps: int) -> Optimizer:
 @compiled("optimizer", "steps")
 def _start(space: Korobov, values: Array, optimizer: Optimizer, steps: int) -> Descent:
     """Start a descent with one exponent for each weight of the space."""
-    return optimizer.start(promoted(space, values), steps)
+    return optimizer.start(promote_space(space, values), steps)
 
 
 def _scale_weights(space: Korobov, exponents: Korobov) -> Korobov:
@@ -216,7 +216,7 @@ def _tune(
     problem: _Problem, descent: Descent, wanted: Array | None, optimizer: Optimizer, steps: int
 ) -> tuple[Descent, Tuning]:
     """Take `steps` more steps, or `wanted` if that is fewer. Also return the result so far."""
-    space = promoted(problem.space, problem.values)
+    space = promote_space(problem.space, problem.values)
 
     def objective(exponents: Korobov) -> Array:
         loss = problem.loss(_scale_weights(space, exponents), problem.design, problem.values)

@@ -9,6 +9,7 @@ import jaxlat as jl
 from jaxlat._core.tracing import loops
 from jaxlat._surrogate.basis import matrix
 from jaxlat._surrogate.basis.lattice_sums import lattice_sums
+from jaxlat._surrogate.plans.plan import plan_record
 from jaxlat._surrogate.regression import conjugate_gradients, linear, ridge
 from tests import reference as ref
 from tests.surrogate import dense
@@ -172,7 +173,7 @@ def test_degrees_and_variances_follow_the_space():
 @pytest.mark.parametrize("domain", [MIXED, jl.Torus(4), jl.Box(0, 1), jl.Torus(1)], ids=repr)
 def test_lattice_sums(domain):
     plan, basis = jl.plan(domain, 50), jl.basis(domain, 100 * domain.dim**2)
-    for rows, design in plan._subsamples():
+    for rows, design in plan_record(plan).subsamples():
         columns = ref.normal(len(rows), 2)
         expected = dense.matrix(basis, plan.points()[rows]).T @ columns
         ref.assert_close(lattice_sums(design, basis._terms.indexed, columns), expected, 1e-9)

@@ -11,15 +11,12 @@ from scipy import stats
 import jaxlat as jl
 from jaxlat._surrogate.basis import input_warp as input_warp
 from jaxlat._surrogate.basis.evaluation import index_terms
-from jaxlat._surrogate.basis.interpolation import (
-    downward_closure,
-    from_ranks,
-    interpolation_on,
-    rank_table,
-)
+from jaxlat._surrogate.basis.interpolation import build_interpolation
 from jaxlat._surrogate.basis.matrix import Observations
 from jaxlat._surrogate.basis.output_warp import OutputWarp, unwarp_values, warp_values
+from jaxlat._surrogate.basis.ranks import downward_closure, from_ranks, rank_table
 from jaxlat._surrogate.domain.chart import chart_of
+from jaxlat._surrogate.domain.density import place_probes
 from tests import reference as ref
 
 U = np.linspace(-1, 1, 41)
@@ -97,9 +94,9 @@ def test_the_square_of_a_sum_of_terms_is_interpolated_exactly(domain):
     terms = downward_closure(chart, from_ranks(chart, np.array([[4, 8, 4]])), 1000)
     inner = (rank_table(chart, terms) <= [2, 4, 2]).all(axis=1)
     coefficients = (ref.normal(len(terms)) * inner)[:, None]
-    nodes = interpolation_on(chart, terms)
+    nodes = build_interpolation(chart, terms)
     squared = nodes.coefficients(nodes.values(coefficients) ** 2)
-    matrix = Observations(chart, chart.probes, np.ones((1, 256))).stored(index_terms(terms))
+    matrix = Observations(chart, place_probes(chart), np.ones((1, 256))).stored(index_terms(terms))
     ref.assert_close(matrix.synthesise(squared), matrix.synthesise(coefficients) ** 2, 1e-9)
     on_device = jax.jit(lambda nodes, c: nodes.values(c))(nodes, coefficients)
     ref.assert_close(on_device, nodes.values(coefficients), 1e-12)

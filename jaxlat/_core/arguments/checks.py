@@ -52,7 +52,7 @@ def require_function(f: object) -> None:
         raise TypeError(f"f must be a function of points, not {type(f).__name__}")
 
 
-def fetched(value: Any) -> Any:
+def fetch_arrays(value: Any) -> Any:
     """Return `value` with its JAX arrays copied to the host explicitly, as a transfer guard asks.
 
     Other objects stay as they are: ``jax.device_get`` would strip the mask of a masked array.
@@ -61,7 +61,7 @@ def fetched(value: Any) -> Any:
         holds_only_numbers = set(map(type, value)) <= {int, float}
         if holds_only_numbers:
             return value
-        return type(value)(map(fetched, value))
+        return type(value)(map(fetch_arrays, value))
     if isinstance(value, Array) and is_concrete(value):
         return jax.device_get(value)
     return value
@@ -71,7 +71,7 @@ def as_count(value: Any, name: str, least: int = 1, most: int | None = None) -> 
     """Convert to a Python integer from `least` to `most`. A whole float, such as 1e4, counts."""
     if not is_concrete(value):
         raise TypeError(f"{name} fixes a shape and cannot be traced: pass a Python integer")
-    value = fetched(value)
+    value = fetch_arrays(value)
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     if isinstance(value, bool):
@@ -91,7 +91,7 @@ def as_number(value: Any, name: str) -> float:
     """Convert a real number, or an array of shape (), to a finite Python float."""
     if not is_concrete(value):
         raise TypeError(f"{name} cannot be traced: pass a Python number, or call outside jit")
-    value = fetched(value)
+    value = fetch_arrays(value)
     is_scalar_array = getattr(value, "shape", None) == () and value.dtype.kind in "fiu"
     if isinstance(value, bool) or not (isinstance(value, numbers.Real) or is_scalar_array):
         raise TypeError(f"{name} must be a real number, not {value!r}")
@@ -104,7 +104,7 @@ def as_host_array(value: object, name: str) -> np.ndarray:
     """Convert to a NumPy array of numbers, with NaN for missing entries."""
     if value is None:
         raise TypeError(f"{name} must be an array of numbers, not None")
-    return as_numbers(fetched(value), name)
+    return as_numbers(fetch_arrays(value), name)
 
 
 def as_inexact(value: object, name: str) -> Array:

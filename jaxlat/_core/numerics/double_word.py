@@ -147,7 +147,7 @@ def log(x: Double) -> Double:
     return add(guess, correction)
 
 
-# The rules of `lifted`, by the name of the JAX primitive.
+# The rules of `lift`, by the name of the JAX primitive.
 _ARITHMETIC: dict[str, Callable[..., Double]] = {
     "add": add,
     "add_any": add,
@@ -162,7 +162,7 @@ _REARRANGING = frozenset(
 )
 
 
-def lifted(function: Callable[..., Any]) -> Callable[..., Any]:
+def lift(function: Callable[..., Any]) -> Callable[..., Any]:
     """Make a function of sums, products and rearrangements act on trees of `Double`.
 
     The weight recursions and their derivatives are thus written once, in plain JAX.

@@ -78,7 +78,7 @@ def _split_cos_sin(entries: Array, m: Array, n: int) -> tuple[Array, Array]:
     return entries.real, jnp.where(mirrored, entries.imag, -entries.imag)
 
 
-def scattered(positions: Array, rows: Array, n: int) -> Array:
+def scatter_rows(positions: Array, rows: Array, n: int) -> Array:
     """Build columns of length n that are zero but for `rows` at `positions`. Repeats add up."""
     zeros = jnp.zeros((n, rows.shape[1]), rows.dtype)
     return zeros.at[positions.astype(np.int32)].add(rows)
@@ -88,7 +88,7 @@ def sparse_sums(positions: Array, weights: Array, m: Array, n: int) -> tuple[Arr
     """Compute `cos_sin_sums` for columns that are given by their nonzero rows. Repeats add up."""
     is_sparse = _MIN_SPARSITY * len(positions) < n
     if is_smooth(n) or not is_sparse or n >= MAX_PADDED:
-        spectrum = half_spectrum(scattered(positions, weights, n))
+        spectrum = half_spectrum(scatter_rows(positions, weights, n))
         return cos_sin_sums(spectrum, m, n)
 
     entries_at = _non_uniform_transform(positions, weights, n)

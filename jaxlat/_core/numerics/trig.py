@@ -61,14 +61,14 @@ def _quarter_sine(t: Array) -> Array:
     return t * horner(_sine_coefficients(t.dtype), t * t)
 
 
-def centred(turns: Array) -> Array:
+def centre_turns(turns: Array) -> Array:
     """Reduce `turns` modulo 1 to [-1/2, 1/2]."""
     return turns - lax.round(turns, lax.RoundingMethod.TO_NEAREST_EVEN)
 
 
 def cos_sin(turns: Array) -> tuple[Array, Array]:
     """Compute cos(2 pi turns) and sin(2 pi turns), to a few units of rounding."""
-    t = centred(turns)
+    t = centre_turns(turns)
     # The sine is symmetric about t = 1/4 and about t = -1/4.
     mirrored = jnp.where(t > _QUARTER, 0.5 - t, jnp.where(t < -_QUARTER, -0.5 - t, t))
     cosine = _quarter_sine(_QUARTER - jnp.abs(t))

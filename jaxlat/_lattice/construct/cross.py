@@ -339,8 +339,6 @@ class Crosses:
             return shells
         return _cut_to_size(shells, size)
 
-    smallest = up_to_size
-
 
 def _cut_to_size(shells: list[Shell], size: int) -> list[Shell]:
     """Drop the frequencies of largest r, and all that tie with them, to leave at most `size`."""

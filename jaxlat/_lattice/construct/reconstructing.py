@@ -12,6 +12,7 @@ from jaxlat._lattice.designs.frequencies import (
     Frequencies,
     fingerprints,
     host_residues,
+    nonzero_entries,
     require_frequencies,
 )
 from jaxlat._lattice.designs.lattice import Lattice, require_lattice
@@ -43,7 +44,7 @@ def is_reconstructing(lattice: Lattice, freqs: Frequencies) -> bool:
     require_frequencies(freqs, allow_empty=True)
     require_same_dim(lattice=lattice, freqs=freqs)
     z, freqs = to_host((lattice.z, freqs), "is_reconstructing")
-    residues = host_residues(lattice.n, z, freqs._coordinates, freqs._entries)
+    residues = host_residues(lattice.n, z, *nonzero_entries(freqs))
     return bool(np.diff(np.sort(residues)).all())
 
 
@@ -123,8 +124,8 @@ class _VectorSearch:
     """
 
     def __init__(self, freqs: Frequencies) -> None:
-        coordinates = np.asarray(freqs._coordinates)
-        entries = np.asarray(freqs._entries)
+        coordinates = np.asarray(nonzero_entries(freqs).coordinates)
+        entries = np.asarray(nonzero_entries(freqs).entries)
         self.dim = freqs.dim
         self.hashes = fingerprints(coordinates, entries)
         slots, rows = np.nonzero(entries)

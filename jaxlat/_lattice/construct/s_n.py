@@ -187,7 +187,7 @@ def _run_recursion(
 
     def forward(state: dw.Double, inputs: PyTree) -> tuple[dw.Double, dw.Double]:
         gamma_j, x = inputs
-        return dw.lifted(step)(shared, state, gamma_j, factor(x)), state
+        return dw.lift(step)(shared, state, gamma_j, factor(x)), state
 
     last, states = loops.scan(forward, dw.widen(start), (gamma, xs))
 
@@ -205,7 +205,7 @@ def _run_recursion(
 
     def backward(cotangents: PyTree, inputs: PyTree) -> PyTree:
         state, gamma_j, x = inputs
-        return dw.lifted(pull_back_step)(shared, state, gamma_j, factor(x), cotangents)
+        return dw.lift(pull_back_step)(shared, state, gamma_j, factor(x), cotangents)
 
     def pull_back(last_bar: dw.Double) -> PyTree:
         cotangents = (last_bar, jax.tree.map(jnp.zeros_like, shared))
@@ -241,8 +241,8 @@ def _first_term_double(
         state, pull_back = _run_recursion(step, weights, start, look_up_omega, lattice.z)
         counts = dw.widen(multiplicities)
         if not with_gradient:
-            return dw.lifted(sum_squares)(state, counts), None
-        value, state_bar = dw.lifted(jax.value_and_grad(sum_squares))(state, counts)
+            return dw.lift(sum_squares)(state, counts), None
+        value, state_bar = dw.lift(jax.value_and_grad(sum_squares))(state, counts)
         return value, pull_back(state_bar)
 
     size = max(loops.VECTOR_WIDTH, _DOUBLE_TILE // weights._orders)
@@ -264,7 +264,7 @@ def _second_term_double(
     step = type(weights)._square_add
     state, pull_back = _run_recursion(step, weights, start, lambda _: factor, None)
     gradient = pull_back(dw.widen(jnp.ones_like(start))) if with_gradient else None
-    return dw.lifted(jnp.sum)(state), gradient
+    return dw.lift(jnp.sum)(state), gradient
 
 
 def _evaluate_double(
@@ -273,7 +273,7 @@ def _evaluate_double(
     """Compute S_n in double words. A value that they cannot resolve is raised by its error."""
     first = _first_term_double(alpha, weights, lattice, with_gradient)
     second = _second_term_double(alpha, weights, with_gradient)
-    subtract = dw.lifted(lambda a, b: jax.tree.map(jnp.subtract, a, b))
+    subtract = dw.lift(lambda a, b: jax.tree.map(jnp.subtract, a, b))
     value, gradient = dw.narrow(subtract(first, second))
     first_term, _ = first
     precision = _DOUBLE_WORD_ROUNDING * epsilon(weights.gamma.dtype) ** 2

@@ -24,7 +24,7 @@ from jaxlat._core.arguments.checks import (
     BATCH_HINT,
     as_count,
     as_points,
-    fetched,
+    fetch_arrays,
     require_batch_result,
     require_function,
     require_type,
@@ -46,7 +46,7 @@ from jaxlat._core.tracing.sharding import (
 from jaxlat._lattice.designs.lattice import indices_of, points_at
 from jaxlat._lattice.fit.fourier_model import FourierModel, require_single
 from jaxlat._lattice.fit.kernel import KernelModel
-from jaxlat._lattice.spaces.korobov import require_space, trimmed
+from jaxlat._lattice.spaces.korobov import require_space, trim_orders
 
 Model = FourierModel | KernelModel
 # The user's f, which takes a NumPy or a JAX array: `_is_traceable` finds out which.
@@ -97,7 +97,7 @@ def l2_error(
     require_single(model.lattice)
     if isinstance(model, KernelModel):
         require_space(model.space)
-        model = model._replace(space=trimmed(model.space))
+        model = model._replace(space=trim_orders(model.space))
     require_function(f)
     if np.ndim(shifts) == 0:  # type: ignore[arg-type]
         shifts = _draw_shifts(key, as_count(shifts, "shifts"), model.lattice.dim)
@@ -161,7 +161,7 @@ def _as_host_values(result: object) -> np.ndarray:
     """Convert a result of f to a NumPy array, with NaN for its missing entries."""
     if result is None:
         raise TypeError("the result of f must be an array of numbers, not None: return the values")
-    return as_samples(fetched(result), "the result of f")
+    return as_samples(fetch_arrays(result), "the result of f")
 
 
 def _require_shape(shape: tuple[int, ...], count: int, model: Model) -> None:

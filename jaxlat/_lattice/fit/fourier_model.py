@@ -9,7 +9,7 @@ from jaxlat._core.arguments.checks import as_points
 from jaxlat._core.arguments.hints import Convertible
 from jaxlat._core.linalg.iterative import SolveInfo
 from jaxlat._core.numerics.columns import from_columns
-from jaxlat._core.numerics.trig import centred, cos_sin
+from jaxlat._core.numerics.trig import centre_turns, cos_sin
 from jaxlat._core.tracing import loops
 from jaxlat._core.tracing.modes import compiled
 from jaxlat._core.tracing.pytree import Pytree, static
@@ -103,7 +103,7 @@ def _sum_series(freqs: Frequencies, x: Array, coefficients: Array, real: bool) -
     columns = cosines.shape[1]
 
     def evaluate_tile(points: Array) -> Array:
-        coordinates = centred(points.T.astype(jnp.result_type(points, cosines)))
+        coordinates = centre_turns(points.T.astype(jnp.result_type(points, cosines)))
         cos, sin = cos_sin(frequencies.inner_products(leading, coordinates))
         return (cosines.T @ cos + sines.T @ sin).T
 

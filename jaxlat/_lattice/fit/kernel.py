@@ -54,10 +54,10 @@ from jaxlat._lattice.spaces.korobov import (
     Korobov,
     kernel_block,
     kernel_diagonal,
-    promoted,
+    promote_space,
     raise_overflow,
     require_space,
-    trimmed,
+    trim_orders,
     with_needed_orders,
 )
 from jaxlat._lattice.spaces.weights import Weights
@@ -122,7 +122,7 @@ class KernelModel(Pytree):
         self._require_usable()
         x = as_points(x, self.space.dim)
         layouts = (point_layout(x), function_layout(self.coefficients))
-        return _evaluate(trimmed(self.space), self.design, self.coefficients, x, layouts)
+        return _evaluate(trim_orders(self.space), self.design, self.coefficients, x, layouts)
 
     def on_lattice(
         self, shift: Real[ArrayLike, " {self.lattice.dim}"] | Convertible | None = None
@@ -138,7 +138,7 @@ class KernelModel(Pytree):
         self._require_usable()
         shift = None if shift is None else as_shift(shift, self.space.dim)
         layout = function_layout(self.coefficients)
-        space = trimmed(self.space)
+        space = trim_orders(self.space)
         return _evaluate_on_lattice(space, self.design, self.coefficients, shift, layout)
 
     def predictive_variance(
@@ -163,7 +163,7 @@ class KernelModel(Pytree):
         noise = as_non_negative(self.noise, "the model's noise")
         repeats = may_repeat(self.design)
         variance, info = _compute_variance(
-            trimmed(self.space), self.design, noise, self.amplitude, x, bool(scaled), repeats
+            trim_orders(self.space), self.design, noise, self.amplitude, x, bool(scaled), repeats
         )
         if has_failed(info):
             if scaled and (jax.device_get(self.amplitude) < 0).any():
@@ -215,7 +215,7 @@ def fit_kernel(
     stopping = stopping_rule(tol, maxiter, dtype, _default_maxiter(design))
     layout = function_layout(values)
     coefficients, amplitude, info = _solve(
-        trimmed(space),
+        trim_orders(space),
         design,
         values,
         noise,
@@ -306,7 +306,7 @@ def _solve(
         data_fit = jnp.sum(jnp.real(jnp.conj(values) * coefficients), axis=0, keepdims=True)
         return coefficients, data_fit / distinct, largest_per_function(statuses, values)
 
-    shared = (promoted(space, values), design, noise, stopping)
+    shared = (promote_space(space, values), design, noise, stopping)
     coefficients, amplitude, statuses = over_functions(on_shard, layout, shared, values)
     return coefficients, amplitude[0], summarise(statuses)
 
@@ -345,7 +345,7 @@ def _evaluate(
         space, design = shared
         return _sum_kernels(space, design, coefficients, points)
 
-    shared = (promoted(space, x, coefficients), design)
+    shared = (promote_space(space, x, coefficients), design)
     return over_points_and_functions(on_shard, layouts, shared, x, coefficients)
 
 
@@ -363,7 +363,7 @@ def _evaluate_on_lattice(
         values = loops.map_chunks(multiply, to_columns(coefficients), chunk_size, axis=1)
         return from_columns(values, coefficients)
 
-    shared = (promoted(space, coefficients), design, shift)
+    shared = (promote_space(space, coefficients), design, shift)
     return over_functions(on_shard, layout, shared, coefficients)
 
 
@@ -400,7 +400,7 @@ def _compute_variance(
     """
     if not scaled:
         amplitude = jnp.ones((), amplitude.dtype)
-    space = promoted(space, x, amplitude)
+    space = promote_space(space, x, amplitude)
     dtype = space.weights.gamma.dtype
     points = x.reshape(-1, space.dim).astype(dtype)
     tol = jnp.asarray(epsilon(dtype) ** (2 / 3))  # the default of `fit_kernel`

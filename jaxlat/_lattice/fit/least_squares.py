@@ -49,7 +49,12 @@ from jaxlat._core.tracing.failure import nan_derivatives_unless
 from jaxlat._core.tracing.modes import compiled, epsilon, is_concrete
 from jaxlat._core.tracing.sharding import Layout, function_layout, over_functions
 from jaxlat._lattice.designs import frequencies
-from jaxlat._lattice.designs.frequencies import Frequencies, host_residues
+from jaxlat._lattice.designs.frequencies import (
+    Frequencies,
+    host_residues,
+    mirror_pairs,
+    nonzero_entries,
+)
 from jaxlat._lattice.designs.lattice import (
     Design,
     Lattice,
@@ -68,8 +73,8 @@ from jaxlat._lattice.operators.lfft import (
     analyse,
     as_values,
     forward,
-    phase_shifted,
     require_operands,
+    shift_phases,
 )
 from jaxlat._lattice.operators.lsqr import solve_lsqr
 
@@ -168,7 +173,7 @@ def _require_unique_solution(design: Design, freqs: Frequencies) -> None:
     if isinstance(design, Subsample) and is_concrete(design.indices):
         distinct = count_distinct(design.indices)
     if is_concrete(lattice.z, freqs):
-        z, coordinates, entries = jax.device_get((lattice.z, freqs._coordinates, freqs._entries))
+        z, coordinates, entries = jax.device_get((lattice.z, *nonzero_entries(freqs)))
         classes = count_distinct(host_residues(lattice.n, z, coordinates, entries))
         if classes < len(freqs):
             raise ValueError(
@@ -272,7 +277,7 @@ def _solve_by_gram_matrix(
     residues = frequencies.residues(design.lattice, frequencies.leading(freqs))
     solve = _solve_real_gram if freqs.symmetric else _solve_complex_gram
     coefficients, statuses = solve(design, freqs, residues, values)
-    return phase_shifted(freqs, coefficients, design.lattice.shift, -1), statuses
+    return shift_phases(freqs, coefficients, design.lattice.shift, -1), statuses
 
 
 def _solve_complex_gram(
@@ -307,7 +312,7 @@ def _solve_real_gram(
     cosine_columns, sine_columns = jnp.split(solution, 2)
     cosines = from_columns(cosine_columns, values)
     sines = from_columns(sine_columns, values)
-    pairs = _get_pairs(freqs)
+    pairs = mirror_pairs(freqs)
     is_zero = pairs[0] == pairs[1]
     factors = jnp.where(is_zero, 1, 0.5).astype(dtype)
     coefficients = frequencies.unfold(freqs, along_rows(factors, cosines) * cosines, sines / 2)
@@ -373,12 +378,6 @@ def _solve_by_iteration(
 
 def _take_hermitian_part(freqs: Frequencies, coefficients: Array) -> Array:
     """Return (c_h + conj(c_{-h})) / 2, the coefficients of the polynomial's real part."""
-    pairs = _get_pairs(freqs)
+    pairs = mirror_pairs(freqs)
     negatives = jnp.zeros(len(freqs), pairs.dtype).at[pairs.ravel()].set(pairs[::-1].ravel())
     return (coefficients + jnp.conj(coefficients[negatives])) / 2
-
-
-def _get_pairs(freqs: Frequencies) -> Array:
-    """Return the indices of h and of -h in a symmetric set, as two rows."""
-    assert freqs._pairs is not None
-    return freqs._pairs

@@ -108,7 +108,7 @@ def _direct_multiplier(
 
     def multiply(x: Array) -> Array:
         if isinstance(source, Subsample):
-            x = fft.scattered(indices_of(source), x, n)
+            x = fft.scatter_rows(indices_of(source), x, n)
         product = fft.from_half_spectrum(spectrum * fft.half_spectrum(x), n)
         if isinstance(target, Subsample):
             return product[indices_of(target)]

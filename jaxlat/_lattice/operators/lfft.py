@@ -171,7 +171,7 @@ def analyse(
     return loops.map_chunks(transform, columns, loops.CHUNK // n, axis=1)
 
 
-def phase_shifted(freqs: Frequencies, coefficients: Array, shift: Array | None, sign: int) -> Array:
+def shift_phases(freqs: Frequencies, coefficients: Array, shift: Array | None, sign: int) -> Array:
     """Compute the coefficients of x -> g(x + sign * shift) from the coefficients c of g.
 
     They are c_h exp(2 pi i sign <h, shift>).
@@ -203,7 +203,7 @@ def real_basis(freqs: Frequencies, coefficients: Array, real: bool) -> RealSerie
 def forward(design: Design, freqs: Frequencies, coefficients: Array, real: bool = False) -> Array:
     """Compute L c, or its real part, without checks and inside a compiled function."""
     lattice = lattice_of(design)
-    shifted = phase_shifted(freqs, coefficients, lattice.shift, +1)
+    shifted = shift_phases(freqs, coefficients, lattice.shift, +1)
     series = real_basis(freqs, shifted, real)
     m = frequencies.residues(lattice, frequencies.leading(freqs))
     return from_columns(synthesise(design, m, series.cosines, series.sines), series.like)
@@ -215,7 +215,7 @@ def adjoint(design: Design, freqs: Frequencies, values: Array) -> Array:
     m = frequencies.residues(lattice, frequencies.leading(freqs))
     cosines, sines = analyse(design, m, to_columns(values))
     sums = frequencies.unfold(freqs, from_columns(cosines, values), from_columns(sines, values))
-    return phase_shifted(freqs, sums, lattice.shift, -1)
+    return shift_phases(freqs, sums, lattice.shift, -1)
 
 
 @compiled("real", "layout")

@@ -117,7 +117,7 @@ class Korobov(Pytree):
                 f"x and y do not broadcast: their shapes are {x.shape} and {y.shape}. "
                 "For the matrix of all pairs, pass x[:, None] and y[None]"
             ) from None
-        values = _kernel(trimmed(self), x, y)
+        values = _kernel(trim_orders(self), x, y)
         if is_concrete(values) and not all_finite(values):
             if not all_finite(x, y):
                 raise ValueError("x and y must be finite, but hold NaN or infinite coordinates")
@@ -140,7 +140,7 @@ def raise_overflow(what: str, dtype: DTypeLike) -> NoReturn:
     )
 
 
-def promoted(space: Korobov, *arrays: Array) -> Korobov:
+def promote_space(space: Korobov, *arrays: Array) -> Korobov:
     """Convert the space to the widest real dtype among its own and the arrays'.
 
     Invalid weights all become NaN, so that whatever is computed from them shows the failure.
@@ -156,7 +156,7 @@ class _Trimmed(Korobov):
     orders: int = static()
 
 
-def trimmed(space: Korobov) -> Korobov:
+def trim_orders(space: Korobov) -> Korobov:
     """Work out on the host how many orders concrete weights need, before a compiled call.
 
     The compiled function then holds one length of state, and not the three among which traced
@@ -253,7 +253,7 @@ def _kernel(space: Korobov, x: Array, y: Array) -> Array:
 
     The tiles hold the row numbers of the pairs, so the points themselves are never broadcast.
     """
-    space = promoted(space, x, y)
+    space = promote_space(space, x, y)
     shape = jnp.broadcast_shapes(x.shape[:-1], y.shape[:-1])
 
     def row_numbers(points: Array) -> Array:

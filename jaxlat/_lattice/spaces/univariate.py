@@ -24,7 +24,7 @@ from jax.typing import DTypeLike
 
 from jaxlat._core.numerics import double_word as dw
 from jaxlat._core.numerics.columns import SameArray
-from jaxlat._core.numerics.trig import centred, horner
+from jaxlat._core.numerics.trig import centre_turns, horner
 from jaxlat._core.tracing.modes import compiled, epsilon, host_precision
 
 # Coefficients are computed with this many digits. Forty of them cancel between the two poles.
@@ -114,8 +114,8 @@ def _expansion(alpha: float, tolerance: float) -> _Expansion:
 def omega(alpha: float, difference: Array) -> Array:
     """Evaluate omega at any real differences. It has period 1."""
     if alpha != int(alpha):
-        return _fractional(alpha, 0, centred(difference))
-    return _bernoulli(int(alpha), jnp.abs(centred(difference)))
+        return _fractional(alpha, 0, centre_turns(difference))
+    return _bernoulli(int(alpha), jnp.abs(centre_turns(difference)))
 
 
 def _bernoulli(alpha: int, t: SameArray) -> SameArray:

@@ -15,7 +15,7 @@ from jaxlat._core.numerics.hashing import Frozen
 from jaxlat._core.tracing.modes import compiled, default_float, default_int, to_device, to_host
 from jaxlat._core.tracing.pytree import Pytree, static
 from jaxlat._lattice.construct.cross import Crosses
-from jaxlat._lattice.spaces.korobov import Korobov, inverse_decay, promoted, require_space
+from jaxlat._lattice.spaces.korobov import Korobov, inverse_decay, promote_space, require_space
 from jaxlat._lattice.spaces.weights import ProductWeights
 from jaxlat._surrogate.basis.evaluation import IndexedTerms, index_terms
 from jaxlat._surrogate.basis.terms import (
@@ -232,7 +232,7 @@ def make_basis(record: BasisRecord) -> Basis:
 def _variances_of(space: Korobov, indexed: IndexedTerms) -> Array:
     """Return the variance 1 / r(h) that the space gives each term, from its degrees h."""
     factors = jnp.asarray(indexed.factors)[indexed.factor_indices]
-    return inverse_decay(promoted(space), coordinate_of(factors), degree_of(factors))
+    return inverse_decay(promote_space(space), coordinate_of(factors), degree_of(factors))
 
 
 def plain_basis(domain: Domain, terms: Terms, variances: Array) -> Basis:
@@ -314,10 +314,10 @@ def cross(domain: Domain, size: int, space: Korobov | None = None) -> tuple[np.n
 
     # Shell k has the degrees with k nonzero entries, so shell 0 is the constant.
     crosses = Crosses(space, periodic, degree_offset)
-    shells = crosses.smallest(size)
+    shells = crosses.up_to_size(size)
     has_constant = bool(shells) and len(shells[0].r) > 0
     if not has_constant:  # heavy weights put other terms before it, so it needs room of its own
-        shells = crosses.smallest(size - 1)
+        shells = crosses.up_to_size(size - 1)
 
     highest = highest_degrees(domain)
     terms = [np.zeros((1, 1), np.int64)]

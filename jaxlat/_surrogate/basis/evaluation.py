@@ -22,6 +22,7 @@ from jaxlat._surrogate.basis.input_warp import warp_inputs
 from jaxlat._surrogate.basis.terms import coordinate_of, degree_of, is_sine
 from jaxlat._surrogate.domain import laws
 from jaxlat._surrogate.domain.chart import Chart
+from jaxlat._surrogate.domain.polynomials import evaluate_law_polynomials
 
 # The host multiplies so many entries at a time, which stay in cache, but at least so many rows.
 _CACHED_ENTRIES = 2**15
@@ -144,7 +145,7 @@ def _evaluate_under_laws(
 ) -> AnyArray:
     """Evaluate each factor as p_l(u), the orthonormal polynomial of its coordinate's law."""
     count = min(2**indexed.bits, laws.MAX_DEGREE)
-    polynomials = chart.polynomials(u, count)  # of shape (count, laws, m)
+    polynomials = evaluate_law_polynomials(chart, u, count)  # of shape (count, laws, m)
     law_of_coordinate = np.maximum(np.cumsum(chart.has_law, dtype=np.int32) - 1, 0)
     degrees = factors.xp.minimum(factors.degrees[:, 0], count - 1)
     law_numbers = backend.take(law_of_coordinate, factors.coordinates)

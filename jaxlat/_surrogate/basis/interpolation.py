@@ -33,6 +33,7 @@ from jaxlat._surrogate.basis.ranks import (
 from jaxlat._surrogate.basis.terms import coordinate_of, keys_of, trim_terms
 from jaxlat._surrogate.domain import laws
 from jaxlat._surrogate.domain.chart import Chart
+from jaxlat._surrogate.domain.domains import input_laws
 
 # The four triangular matrices, in the order in which they are stacked. The upper ones are stored
 # transposed, so that all are indexed by [higher rank, lower rank].
@@ -162,7 +163,7 @@ def _factors_with_nodes(chart: Chart, coordinate: int) -> np.ndarray:
 def _candidate_nodes(chart: Chart, coordinate: int) -> tuple[np.ndarray, np.ndarray]:
     """Return a grid in one reference coordinate, and weights that favour where the law has mass."""
     fractions = (np.arange(_GRID_SIZE) + 0.5) / _GRID_SIZE
-    law = chart.domain._laws[coordinate]
+    law = input_laws(chart.domain)[coordinate]
     if law is not None:
         grid = law.nodes
         weights = np.sqrt(laws.masses())
@@ -212,9 +213,3 @@ def _factorise(chart: Chart, coordinate: int) -> _Factorisation:
     triangles[_LOWER_INVERSE] = linalg.solve_triangular(lower, identity, lower=True)
     triangles[_UPPER_INVERSE] = linalg.solve_triangular(upper_transposed, identity, lower=True)
     return _Factorisation(triangles, pivots / node_weights)
-
-
-# Earlier names, which other modules still import.
-from jaxlat._surrogate.basis.ranks import downward_closure, from_ranks, rank_table  # noqa
-
-interpolation_on = build_interpolation

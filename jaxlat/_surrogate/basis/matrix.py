@@ -28,6 +28,7 @@ from jaxlat._surrogate.basis.stored import Stored, store_matrix
 from jaxlat._surrogate.basis.terms import coordinate_of
 from jaxlat._surrogate.basis.tiled import HostTiled, JaxTiled, Tiled
 from jaxlat._surrogate.domain.chart import Chart
+from jaxlat._surrogate.domain.density import place_probes, weigh_values
 
 MAX_STORED = 2**24  # the entries of the largest matrix that is stored: 128 MB in float64
 _TILE = 2**20  # the entries of a part in `sum_over_terms`
@@ -158,8 +159,8 @@ def probes_of(observations: Observations) -> Observations:
     """
     chart = observations.chart
     xp = backend.namespace(observations.reference, observations.weights)
-    reference = xp.asarray(chart.probes.astype(observations.reference.dtype))
-    return Observations(chart, reference, chart.weights(reference)[None])
+    reference = xp.asarray(place_probes(chart).astype(observations.reference.dtype))
+    return Observations(chart, reference, weigh_values(chart, reference)[None])
 
 
 def sum_over_terms(
@@ -215,7 +216,3 @@ def _sum_parts_in_jax(
         return lax.cond(is_needed, compute, skip)
 
     return loops.sum_tiles(over_part, (indexed.factor_indices.T, variances), size)
-
-
-# Earlier names, which other modules still import.
-over_terms = sum_over_terms

@@ -114,8 +114,3 @@ def with_all_phases(cosines: np.ndarray, periodic: np.ndarray) -> np.ndarray:
     bit_of_slot = np.maximum(np.cumsum(is_wave, axis=1) - 1, 0)
     bits = (copy_numbers[:, None] >> bit_of_slot[parents]) & 1
     return cosines[parents] | np.where(is_wave[parents], bits, 0)
-
-
-# Earlier names, which other modules still import.
-stacked = stack_terms
-trimmed = trim_terms

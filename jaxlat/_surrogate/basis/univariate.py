@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxlat._core import backend
 from jaxlat._core.backend import AnyArray
-from jaxlat._core.numerics.trig import centred, cos_sin
+from jaxlat._core.numerics.trig import centre_turns, cos_sin
 
 # The recurrence fills a row for every degree and coordinate, whether a factor needs it or not. So
 # it stops at this degree, or once it has filled so many rows for each factor.
@@ -81,7 +81,7 @@ def waves_in_jax(
 ) -> AnyArray:
     """Tabulate cosines, or sines where the column `sines` is 1, with the quick `cos_sin`."""
     u = jnp.asarray(backend.take(u, coordinates))
-    turns = degrees.astype(u.dtype) * centred(u)
+    turns = degrees.astype(u.dtype) * centre_turns(u)
     cosine, _ = cos_sin(turns - sines.astype(u.dtype) / 4)
     return cosine
 

@@ -24,9 +24,9 @@ from jaxlat._surrogate.basis.basis import Basis, basis_record, cross
 from jaxlat._surrogate.basis.evaluation import IndexedTerms, index_terms
 from jaxlat._surrogate.basis.matrix import Observations
 from jaxlat._surrogate.basis.terms import coordinate_of
-from jaxlat._surrogate.diagnostics.samples import Samples
 from jaxlat._surrogate.domain.chart import Chart
-from jaxlat._surrogate.domain.domains import Domain
+from jaxlat._surrogate.domain.domains import Domain, input_labels
+from jaxlat._surrogate.model.samples import Samples
 from jaxlat._surrogate.regression.error_estimate import relative_errors
 from jaxlat._surrogate.regression.linear import linear_fit
 from jaxlat._surrogate.regression.observations import observations_at, right_sides
@@ -282,7 +282,7 @@ def _describe_exchange(
     clearest = np.argmax(np.diag(costs) - costs[targets, sources])
     return (
         f"their columns seem to be in another order, as column {suspects[sources[clearest]]} "
-        f"matches the slope in {chart.domain._labels[suspects[clearest]]}"
+        f"matches the slope in {input_labels(chart.domain)[suspects[clearest]]}"
     )
 
 
@@ -290,7 +290,7 @@ def _describe_bias(
     chart: Chart, wrong: np.ndarray, given: np.ndarray, implied: np.ndarray
 ) -> _Cause:
     """Say how the weighted derivatives in the `wrong` coordinates differ from the implied ones."""
-    names = ", ".join(chart.domain._labels[j] for j in wrong[:_MAX_NAMES])
+    names = ", ".join(input_labels(chart.domain)[j] for j in wrong[:_MAX_NAMES])
     if len(wrong) > _MAX_NAMES:
         names += f" and {len(wrong) - _MAX_NAMES} more"
     subject = f"the derivatives in {names}"

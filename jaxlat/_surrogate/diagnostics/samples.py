@@ -169,7 +169,3 @@ def report_narrowed(original: Samples, constant: np.ndarray, dtype: np.dtype) ->
             f"{original.name(first_lost)} varies too little for {dtype}, and is fitted as a "
             "constant: subtract its mean, scale it, or enable x64"
         )
-
-
-# Earlier names, which other modules still import.
-from jaxlat._surrogate.model.samples import pack_samples as samples_of  # noqa

@@ -134,66 +134,8 @@ class Chart:
         above = u > (high + slack).astype(u.dtype)
         return below | above
 
-    # BEGIN former names
-    clamped = clamp
-    wrapped = wrap
-    outside = is_outside
-
-    def points(self, turns: np.ndarray) -> np.ndarray:
-        return _moved("density", "points_from_turns")(self, turns)
-
-    def turns(self, fractions: np.ndarray) -> np.ndarray:
-        return _moved("density", "turns_from_fractions")(self, fractions)
-
-    def turns_at(self, u: np.ndarray) -> np.ndarray:
-        return _moved("density", "turns_from_reference")(self, u)
-
-    def weights(self, u: AnyArray) -> AnyArray:
-        return _moved("density", "weigh_values")(self, u)
-
-    def slope_weights(self, u: AnyArray) -> AnyArray:
-        return _moved("density", "weigh_derivatives")(self, u)
-
-    @property
-    def probes(self) -> np.ndarray:
-        return _moved("density", "place_probes")(self)
-
-    def polynomials(self, u: AnyArray, count: int) -> AnyArray:
-        return _moved("polynomials", "evaluate_law_polynomials")(self, u, count)
-
-    def table_rows(self, bits: int) -> int:
-        return _moved("polynomials", "count_table_rows")(self, bits)
-
-    # END former names
-
 
 @functools.lru_cache(maxsize=CACHED_CHARTS)
 def chart_of(domain: Domain) -> Chart:
     """Return the domain's chart, which equal domains share."""
     return Chart(domain)
-
-
-# BEGIN former names
-def _moved(module: str, name: str) -> Any:
-    import importlib
-
-    return getattr(importlib.import_module(f"jaxlat._surrogate.domain.{module}"), name)
-
-
-def latin_hypercube(random: np.random.Generator, count: int, dim: int) -> np.ndarray:
-    return _moved("latin_hypercube", "draw_latin_hypercube")(random, count, dim)
-
-
-def as_reference(domain: Domain, x: Any, name: str, least: Any = np.float64) -> tuple[Array, bool]:
-    return _moved("given_points", "as_reference")(domain, x, name, least)
-
-
-def require_inside(domain: Domain, x: object, name: str) -> None:
-    _moved("given_points", "require_inside")(domain, x, name)
-
-
-def host_points(domain: Domain, x: Any, name: str) -> np.ndarray:
-    return _moved("given_points", "as_host_points")(domain, x, name)
-
-
-# END former names

@@ -6,7 +6,7 @@ the input is the quantile x(z) = F^-1(Phi(z)). With equally spaced scores z_i,
     E g(x) ~ sum_i m_i g(x(z_i)),    m_i proportional to exp(-z_i^2 / 2).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -59,17 +59,6 @@ class Law(NamedTuple):
     def at_scores(self, scores: np.ndarray) -> np.ndarray:
         """Return the quantiles x = F^-1(Phi(z)) at the normal scores z."""
         return self.from_reference(np.interp(scores, SCORES, self.nodes))
-
-    # BEGIN former names
-    @property
-    def warp(self) -> int:
-        return self.transform
-
-    @classmethod
-    def _unchecked(cls, warp: int, **fields: Any) -> "Law":
-        return cls(transform=warp, **fields)
-
-    # END former names
 
 
 def masses() -> np.ndarray:

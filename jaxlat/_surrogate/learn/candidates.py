@@ -15,7 +15,7 @@ from jaxlat._surrogate.basis.terms import (
     is_sine,
     keys_of,
     order_of,
-    stacked,
+    stack_terms,
     union,
     with_all_phases,
 )
@@ -70,7 +70,7 @@ class Candidates:
                 ranked[(order_of(ranked) > 1) & (order_of(ranked) <= 4)], size // 4, self.periodic
             ),
         ]
-        return self.allowed(stacked(*parts))
+        return self.allowed(stack_terms(*parts))
 
 
 @functools.lru_cache(maxsize=4)

@@ -8,14 +8,10 @@ import numpy as np
 
 from jaxlat._core.numerics.hashing import Index, hash_integers
 from jaxlat._core.numerics.ragged import expand
-from jaxlat._surrogate.basis.interpolation import (
-    downward_closure,
-    from_ranks,
-    interpolation_on,
-    rank_table,
-)
+from jaxlat._surrogate.basis.interpolation import build_interpolation
 from jaxlat._surrogate.basis.output_warp import OutputWarp, unwarp_values
-from jaxlat._surrogate.basis.terms import MAX_ORDER, keys_of, stacked
+from jaxlat._surrogate.basis.ranks import downward_closure, from_ranks, rank_table
+from jaxlat._surrogate.basis.terms import MAX_ORDER, keys_of, stack_terms
 from jaxlat._surrogate.domain.chart import Chart
 from jaxlat._surrogate.learn import constants
 
@@ -55,7 +51,7 @@ def node_terms(
     real = np.abs(coefficients[:, 0]) > 64 * np.finfo(np.float64).eps
     pool = base = downward_closure(chart, terms[real | (np.arange(len(terms)) < 2)], 3 * size // 4)
     while True:
-        nodes = interpolation_on(chart, pool)
+        nodes = build_interpolation(chart, pool)
         found = nodes.coefficients(
             unwarp_values(nodes.values(placed(terms, coefficients, pool)), warp)
         )
@@ -64,17 +60,19 @@ def node_terms(
         tails = np.sqrt(np.cumsum(sizes[ranking[::-1]] ** 2))[::-1] * (warp.high - warp.low)
         modest, ample = (np.count_nonzero(tails > aim) for aim in (aims[0], max(aims)))
         wanted = ranking[: max(min(modest, constants.NODES[0]), ample)]
-        needed = downward_closure(chart, stacked(base, pool[wanted]), size)
+        needed = downward_closure(chart, stack_terms(base, pool[wanted]), size)
         # It has settled when a good part of the pool is not needed.
         if len(pool) >= 1.25 * len(needed) + 32 or not len(ranking):
             break
         new = _products(chart, pool[ranking], sizes[ranking], 128 + 3 * len(pool) // 4)
-        grown = downward_closure(chart, stacked(pool, new), min(2 * len(pool) + 256, 3 * size // 2))
+        grown = downward_closure(
+            chart, stack_terms(pool, new), min(2 * len(pool) + 256, 3 * size // 2)
+        )
         if len(grown) < 1.05 * len(pool):
             break
         pool = grown
     # The statistics expand each term into all that lie below it.
-    ranked = stacked(base, needed[np.argsort(-placed(pool, sizes, needed))])
+    ranked = stack_terms(base, needed[np.argsort(-placed(pool, sizes, needed))])
     work = np.cumsum(np.prod(rank_table(chart, ranked) + 1.0, axis=1)[len(base) :])
     return downward_closure(
         chart, ranked[: len(base) + np.searchsorted(work, constants.NODE_WORK)], size

@@ -13,8 +13,9 @@ from jaxlat._core.numerics.hashing import Index
 from jaxlat._lattice.designs.lattice import Subsample
 from jaxlat._surrogate.basis.evaluation import IndexedTerms, index_terms
 from jaxlat._surrogate.basis.lattice_sums import lattice_sums
-from jaxlat._surrogate.basis.matrix import HostTiled, Observations
-from jaxlat._surrogate.basis.terms import keys_of, trimmed, union
+from jaxlat._surrogate.basis.matrix import Observations
+from jaxlat._surrogate.basis.terms import keys_of, trim_terms, union
+from jaxlat._surrogate.basis.tiled import HostTiled
 from jaxlat._surrogate.learn import constants, prior, rounds
 from jaxlat._surrogate.learn.candidates import Candidates
 from jaxlat._surrogate.learn.features import neighbours_of
@@ -164,7 +165,7 @@ class TermSearch:
         )
         self.level = min(self.level, outcome.level)
         worthwhile = model.variances > 0
-        self.terms = trimmed(pool[kept[worthwhile]])
+        self.terms = trim_terms(pool[kept[worthwhile]])
         self.model = model._replace(variances=model.variances[worthwhile])
 
     def _log_variances(self, keys: np.ndarray) -> np.ndarray:

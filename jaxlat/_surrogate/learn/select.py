@@ -10,9 +10,9 @@ import numpy as np
 
 from jaxlat._surrogate.basis.evaluation import index_terms
 from jaxlat._surrogate.basis.input_warp import MAX_WARPED_DEGREE
-from jaxlat._surrogate.basis.interpolation import interpolation_on
+from jaxlat._surrogate.basis.interpolation import build_interpolation
 from jaxlat._surrogate.basis.output_warp import OutputWarp, spanning_warp, warp_values
-from jaxlat._surrogate.basis.terms import trimmed
+from jaxlat._surrogate.basis.terms import trim_terms
 from jaxlat._surrogate.learn import constants
 from jaxlat._surrogate.learn.likelihood import Likelihood, strongest_for
 from jaxlat._surrogate.learn.nodes import node_terms, placed
@@ -87,7 +87,7 @@ def _pruned(kernel: Kernel, square_error: float) -> Kernel:
     kept = np.cumsum(variances[::-1])[::-1] > constants.NEGLIGIBLE * square_error
     kept[0] = True
     return kernel._replace(
-        terms=trimmed(kernel.terms[ranking[kept]]),
+        terms=trim_terms(kernel.terms[ranking[kept]]),
         variances=variances[kept],
         noise=kernel.noise + variances[~kept].sum(),
     )
@@ -239,7 +239,7 @@ class Learner:
             fit = kernel_fit(self.setting, kernel, self.y)
         indexed, nodes = (
             index_terms(terms, kernel.input_warp),
-            interpolation_on(observations.chart, terms),
+            build_interpolation(observations.chart, terms),
         )
         coefficients, lost = interpolate_unwarped(
             observations,

@@ -12,6 +12,7 @@ from jaxlat._core.numerics.hashing import hash_integers
 from jaxlat._surrogate.basis.matrix import Observations
 from jaxlat._surrogate.basis.terms import MAX_DEGREE
 from jaxlat._surrogate.domain.chart import Chart
+from jaxlat._surrogate.domain.density import turns_from_reference
 from jaxlat._surrogate.learn import constants
 
 
@@ -56,7 +57,7 @@ def spacing_of(observations: Observations) -> Spacing:
 
 def _first_in_cells(chart: Chart, unit: np.ndarray) -> np.ndarray:
     """The first point in each cell, among so many cells that few points share one by chance."""
-    turns, dim = chart.turns_at(unit), unit.shape[1]
+    turns, dim = turns_from_reference(chart, unit), unit.shape[1]
     # An odd number of cells a side keeps a cluster in the middle together.
     side = int(np.ceil((constants.CELLS_PER_POINT * len(unit)) ** (1 / dim))) | 1
     fractions = (turns - turns.min(axis=0)) / np.maximum(np.ptp(turns, axis=0), 1e-300)

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from jaxlat._surrogate.basis.input_warp import MAX_WARPED_DEGREE
-from jaxlat._surrogate.basis.terms import MAX_ORDER, coordinate_of, degree_of, factor, trimmed
+from jaxlat._surrogate.basis.terms import MAX_ORDER, coordinate_of, degree_of, factor, trim_terms
 from jaxlat._surrogate.learn import constants
 from jaxlat._surrogate.learn.candidates import Candidates
 
@@ -97,4 +97,4 @@ class Spectra:
             degrees = np.append(degrees[old], degrees[parents] + steps[added])
             orders = np.append(orders[old], orders[parents] + 1)
         ranking = np.argsort(-scores)
-        return trimmed(-np.sort(-terms[ranking], axis=1)), scores[ranking]
+        return trim_terms(-np.sort(-terms[ranking], axis=1)), scores[ranking]

@@ -6,7 +6,7 @@ from jaxlat._surrogate.basis.basis import Basis, Terms, basis_record
 from jaxlat._surrogate.basis.evaluation import factor_table
 from jaxlat._surrogate.basis.terms import coordinate_of
 from jaxlat._surrogate.domain.chart import chart_of
-from jaxlat._surrogate.domain.domains import Domain
+from jaxlat._surrogate.domain.domains import Domain, input_laws
 from jaxlat._surrogate.model.orthonormal import expand_terms
 
 _TAIL = 0.005  # the probability that is left out at each end of a distribution
@@ -20,7 +20,7 @@ def quantile_grid(domain: Domain, count: int) -> tuple[np.ndarray, np.ndarray]:
     tails = np.where(chart.has_law, _TAIL, 0)
     probabilities = np.linspace(tails, 1 - tails, count)
     quantiles = chart.origin + probabilities * chart.width
-    for j, law in enumerate(domain._laws):
+    for j, law in enumerate(input_laws(domain)):
         if law is not None:
             quantiles[:, j] = law.at_scores(ndtri(probabilities[:, j]))
     return probabilities, quantiles
@@ -47,7 +47,7 @@ def main_effects(basis: Basis, coefficients: np.ndarray, x: np.ndarray) -> np.nd
         mean_of_others = np.delete(means_by_slot, slot, axis=0).prod(axis=0)
         np.add.at(multipliers, indices, coefficients * mean_of_others)
 
-    reference = chart.clamped(chart.to_reference(x))
+    reference = chart.clamp(chart.to_reference(x))
     centred = factor_table(chart, indexed, reference.T) - factor_means[:, None]
     effects = np.zeros(x.T.shape, coefficients.dtype)
     np.add.at(effects, coordinate_of(factors), multipliers[:, None] * centred)

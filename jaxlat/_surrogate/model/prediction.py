@@ -20,6 +20,7 @@ from jaxlat._core.tracing.sharding import Layout, over_points_and_functions
 from jaxlat._surrogate.basis.evaluation import IndexedTerms, factor_table, products
 from jaxlat._surrogate.domain.chart import Chart, chart_of
 from jaxlat._surrogate.domain.domains import Domain
+from jaxlat._surrogate.domain.polynomials import count_table_rows
 from jaxlat._surrogate.model.outputs import Outputs, unpack_outputs
 
 # A tile has about so many values of terms, but enough points to fill vector registers.
@@ -75,7 +76,7 @@ def _predict_shard(
     def tabulate_factors(points: Array) -> AnyArray:
         points = points.astype(jnp.result_type(points, columns))
         reference = points if is_reference else chart.to_reference(points)
-        return factor_table(chart, indexed, chart.clamped(reference).T)
+        return factor_table(chart, indexed, chart.clamp(reference).T)
 
     @jax.checkpoint
     def predict_tile(table: Array) -> Array:
@@ -87,7 +88,9 @@ def _predict_shard(
         padded = lax.map(predict_tile, tables).reshape(-1, column_count)
         return from_columns(padded[: len(points)], coefficients)
 
-    numbers_per_point = max(chart.table_rows(indexed.bits), len(indexed.factors), column_count)
+    numbers_per_point = max(
+        count_table_rows(chart, indexed.bits), len(indexed.factors), column_count
+    )
     points = x.reshape(-1, chart.domain.dim)
     values = loops.map_chunks(predict_chunk, points, loops.CHUNK // numbers_per_point, axis=0)
     return values.reshape(*x.shape[:-1], *coefficients.shape[1:])

@@ -9,6 +9,7 @@ import numpy as np
 from jaxlat._core.arguments.checks import as_count, require_type
 from jaxlat._surrogate.basis.basis import basis_record
 from jaxlat._surrogate.basis.terms import coordinate_of, signed_degree_of
+from jaxlat._surrogate.domain.domains import input_labels
 from jaxlat._surrogate.model.outputs import output_name, unpack_outputs
 from jaxlat._surrogate.model.surrogate import Surrogate, surrogate_record
 
@@ -86,7 +87,7 @@ def name_term(s: Surrogate, index: int) -> str:
     factors = factors[factors != 0][::-1]
     words = []
     for j, signed_degree in zip(coordinate_of(factors), signed_degree_of(factors), strict=True):
-        name = s.domain._labels[j]
+        name = input_labels(s.domain)[j]
         degree = abs(int(signed_degree))
         if s.domain.periodic[j]:
             wave = "sin" if signed_degree < 0 else "cos"

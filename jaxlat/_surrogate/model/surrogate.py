@@ -18,8 +18,8 @@ from jaxlat._core.tracing.modes import Function, all_finite, compiled, is_readab
 from jaxlat._core.tracing.pytree import Pytree, static
 from jaxlat._core.tracing.sharding import function_layout, point_layout
 from jaxlat._surrogate.basis.basis import Basis, basis_record
-from jaxlat._surrogate.domain.chart import as_reference
 from jaxlat._surrogate.domain.domains import Domain
+from jaxlat._surrogate.domain.given_points import as_reference
 from jaxlat._surrogate.model import statistics
 from jaxlat._surrogate.model.outputs import Outputs, unpack_outputs
 from jaxlat._surrogate.model.prediction import predict

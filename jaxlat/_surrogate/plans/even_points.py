@@ -18,6 +18,11 @@ import numpy as np
 
 from jaxlat._lattice.designs.lattice import Lattice
 from jaxlat._surrogate.domain.chart import Chart
+from jaxlat._surrogate.domain.density import (
+    points_from_turns,
+    turns_from_fractions,
+    turns_from_reference,
+)
 from jaxlat._surrogate.plans.lattice_points import lattice_turns
 
 # A range gets this fraction of the crowding of Chebyshev points, by the number of coordinates. The
@@ -53,7 +58,7 @@ def _crowd_to_ends(probabilities: np.ndarray, dim: int) -> np.ndarray:
 
 def _to_probabilities(chart: Chart, reference: np.ndarray) -> np.ndarray:
     """Map reference coordinates (m, d) to probabilities, in float32."""
-    turns = chart.turns_at(reference)
+    turns = turns_from_reference(chart, reference)
     grid = np.linspace(0, 1, _INVERSION_GRID_SIZE)
     on_ranges = np.interp((reference + 1) / 2, _crowd_to_ends(grid, reference.shape[1]), grid)
     elsewhere = np.where(chart.periodic, turns, 1 - 2 * turns)
@@ -112,10 +117,10 @@ def choose_even_points(
     random = np.random.default_rng(np.asarray(lattices[1].z))
     indices = random.choice(2 * lattices[0].n, _CANDIDATES, replace=False)
     turns = lattice_turns(lattices, indices)
-    turns = np.where(chart.ranged, chart.turns(_crowd_to_ends(turns, dim)), turns)
+    turns = np.where(chart.ranged, turns_from_fractions(chart, _crowd_to_ends(turns, dim)), turns)
 
     # Candidates are rounded as a plan's points are, so that growing in steps changes no choice.
-    candidate_reference = chart.wrapped(chart.to_reference(chart.points(turns)))
+    candidate_reference = chart.wrap(chart.to_reference(points_from_turns(chart, turns)))
     herding = _Herding(_to_probabilities(chart, candidate_reference).T.copy(), chart.periodic)
     for point in _to_probabilities(chart, reference):
         herding.add(point)

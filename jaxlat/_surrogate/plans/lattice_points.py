@@ -18,6 +18,7 @@ import numpy as np
 
 from jaxlat._lattice.designs.lattice import Lattice
 from jaxlat._surrogate.domain.chart import Chart
+from jaxlat._surrogate.domain.density import turns_from_reference
 
 # The size n of the lattices for even plans, and for the points that are added to a caller's own.
 _DEFAULT_SIZE = 2**18
@@ -120,7 +121,7 @@ def split_gaps(chart: Chart, reference: np.ndarray, count: int) -> np.ndarray:
     Returns:
         Their turns, of shape (count, 1).
     """
-    turns = np.sort(chart.turns_at(reference)[:, 0])
+    turns = np.sort(turns_from_reference(chart, reference)[:, 0])
     is_mirrored = not chart.periodic[0]
     if is_mirrored:
         ends = np.concatenate([[-turns[0]], turns, [1 - turns[-1]]])

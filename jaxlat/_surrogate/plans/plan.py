@@ -17,8 +17,11 @@ from jaxlat._core.numerics.random import host_seed
 from jaxlat._core.tracing.modes import to_host
 from jaxlat._core.tracing.pytree import Pytree, static
 from jaxlat._lattice.designs.lattice import Lattice, Subsample
-from jaxlat._surrogate.domain.chart import chart_of, host_points, latin_hypercube, require_inside
+from jaxlat._surrogate.domain.chart import chart_of
+from jaxlat._surrogate.domain.density import points_from_turns, turns_from_fractions
 from jaxlat._surrogate.domain.domains import Domain, checked_domain
+from jaxlat._surrogate.domain.given_points import as_host_points, require_inside
+from jaxlat._surrogate.domain.latin_hypercube import draw_latin_hypercube
 from jaxlat._surrogate.plans import even_points, lattice_points
 
 MIN_BUDGET = 8
@@ -96,7 +99,7 @@ class Plan(Pytree):
         domain = checked_domain(domain, "Plan.from_points")
         if domain.dim == 1 and _is_vector(x):
             x = np.asarray(x)[:, None]
-        points = np.array(host_points(domain, x, "x"), np.float64)
+        points = np.array(as_host_points(domain, x, "x"), np.float64)
         if points.ndim != 2:
             raise ValueError(f"x must have shape (m, {domain.dim}), but has shape {points.shape}")
         checked_budget(len(points), domain, "the number of points")
@@ -126,9 +129,6 @@ class Plan(Pytree):
         if budget == plan.budget:
             return plan
         return _grow_plan(plan.domain, plan._points, plan._lattices, plan._indices, budget)
-
-    def _subsamples(self) -> list[tuple[np.ndarray, Subsample]]:
-        return plan_record(self).subsamples()
 
     def __repr__(self) -> str:
         return f"Plan(domain={self.domain!r}, budget={self.budget})"
@@ -204,7 +204,7 @@ def assemble_plan(
 ) -> Plan:
     """Build a plan from points in the domain's own coordinates, and their indices on lattices."""
     chart = chart_of(domain)
-    reference = chart.wrapped(chart.to_reference(points))
+    reference = chart.wrap(chart.to_reference(points))
     return make_plan(PlanRecord(domain, points, reference, lattices, indices))
 
 
@@ -222,7 +222,7 @@ def _grow_plan(
     """
     chart = chart_of(domain)
     new_count = budget - len(points)
-    reference = chart.wrapped(chart.to_reference(points))
+    reference = chart.wrap(chart.to_reference(points))
     if domain.dim == 1:
         turns = lattice_points.split_gaps(chart, reference, new_count)
         indices = np.append(indices, np.full(new_count, _OFF_LATTICE))
@@ -240,7 +240,7 @@ def _grow_plan(
         )
         indices = np.append(indices, random_indices)
         turns = np.concatenate([even_turns, lattice_points.lattice_turns(lattices, random_indices)])
-    points = np.concatenate([points, chart.points(turns)])
+    points = np.concatenate([points, points_from_turns(chart, turns)])
     return assemble_plan(domain, points, lattices, indices)
 
 
@@ -265,7 +265,7 @@ def plan_from_lattices(
     lattices = lattice_points.make_lattices(n, z, eighths)
     turns = np.concatenate([lattice_points.lattice_turns(lattices, indices), other_turns])
     indices = np.append(indices, np.full(len(other_turns), _OFF_LATTICE))
-    return assemble_plan(domain, chart_of(domain).points(turns), lattices, indices)
+    return assemble_plan(domain, points_from_turns(chart_of(domain), turns), lattices, indices)
 
 
 def checked_budget(budget: object, domain: Domain, name: str = "budget") -> int:
@@ -333,8 +333,10 @@ def _draw_plan(
         n = _choose_lattice_size(lattice_count)
         z, eighths = lattice_points.draw_pair(random, n, domain.dim)
     indices = random.choice(len(z) * n, lattice_count, replace=False)
-    hypercube = latin_hypercube(random, hypercube_count, domain.dim)
-    return plan_from_lattices(domain, n, z, eighths, indices, chart_of(domain).turns(hypercube))
+    hypercube = draw_latin_hypercube(random, hypercube_count, domain.dim)
+    return plan_from_lattices(
+        domain, n, z, eighths, indices, turns_from_fractions(chart_of(domain), hypercube)
+    )
 
 
 def _count_hypercube_points(budget: int) -> int:
@@ -349,7 +351,3 @@ def _choose_lattice_size(count: int) -> int:
     size = max(cheap_size, _LEAST_LATTICE_RATIO * count, _LEAST_LATTICE_SIZE)
     size = min(size, _MOST_LATTICE_SIZE)
     return 2 ** (size - 1).bit_length()
-
-
-# Earlier names, which other modules still import.
-from_lattices = plan_from_lattices

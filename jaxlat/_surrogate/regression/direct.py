@@ -15,7 +15,8 @@ from jaxlat._core import backend
 from jaxlat._core.backend import AnyArray
 from jaxlat._core.linalg.dense import lower_product
 from jaxlat._surrogate.basis.evaluation import IndexedTerms
-from jaxlat._surrogate.basis.matrix import Observations, Stored
+from jaxlat._surrogate.basis.matrix import Observations
+from jaxlat._surrogate.basis.stored import Stored
 from jaxlat._surrogate.regression.error_estimate import (
     Validation,
     leave_one_out_weights,

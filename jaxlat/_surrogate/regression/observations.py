@@ -13,6 +13,7 @@ from jaxlat._core import backend
 from jaxlat._core.backend import AnyArray
 from jaxlat._surrogate.basis.matrix import Observations
 from jaxlat._surrogate.domain.chart import Chart
+from jaxlat._surrogate.domain.density import weigh_derivatives, weigh_values
 
 # A spread is at least the size of all observations over this. So gradients set the size where the
 # values happen to be equal.
@@ -42,11 +43,11 @@ def observations_at(chart: Chart, reference: AnyArray, present: AnyArray) -> Obs
     """
     xp = backend.namespace(reference, present)
     is_used = xp.any(present, axis=0)
-    points = chart.clamped(xp.where(is_used[:, None], reference, 0))
+    points = chart.clamp(xp.where(is_used[:, None], reference, 0))
     points = backend.contiguous(points.T)
-    weights = chart.weights(points)[None]
+    weights = weigh_values(chart, points)[None]
     if len(present) > 1:
-        weights = xp.concatenate([weights, weights * chart.slope_weights(points)])
+        weights = xp.concatenate([weights, weights * weigh_derivatives(chart, points)])
     return Observations(chart, points, xp.where(present, weights, 0))
 
 
@@ -61,7 +62,7 @@ def right_sides(
     finite_points = xp.where(xp.isfinite(reference), reference, 0)
     is_known = xp.isfinite(gradients)
     finite_gradients = xp.where(is_known, gradients, 0)
-    jacobian = chart.jacobian(chart.clamped(finite_points))
+    jacobian = chart.jacobian(chart.clamp(finite_points))
     jacobian = jacobian.reshape(jacobian.shape + (1,) * (values.ndim - 1))
     derivatives = xp.where(is_known, finite_gradients * jacobian, np.nan)
     return xp.concatenate([values[None], derivatives.swapaxes(0, 1)])

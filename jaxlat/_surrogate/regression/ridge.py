@@ -33,7 +33,9 @@ from jaxlat._core.backend import AnyArray
 from jaxlat._core.linalg.dense import MAX_DENSE, lower_inverse, lower_product, safe_cholesky
 from jaxlat._core.tracing.modes import epsilon
 from jaxlat._surrogate.basis.evaluation import IndexedTerms, Tables
-from jaxlat._surrogate.basis.matrix import Observations, Stored, Tiled, over_terms, probes_of
+from jaxlat._surrogate.basis.matrix import Observations, probes_of, sum_over_terms
+from jaxlat._surrogate.basis.stored import Stored
+from jaxlat._surrogate.basis.tiled import Tiled
 
 # A tail is used from this many terms for each observation, before H gets ill-conditioned.
 _TAIL_FROM = 0.6
@@ -508,7 +510,7 @@ def _tail_kernel(
     on_host = backend.on_host(observations.weights, prior.noise)
     if isinstance(tail, Stored) and (on_host or probes is None):
         return kernel_of(prior.tail_terms, prior.tail_variances)
-    return over_terms(kernel_of, prior.tail_terms, prior.tail_variances, observations.count)
+    return sum_over_terms(kernel_of, prior.tail_terms, prior.tail_variances, observations.count)
 
 
 def _inverse_factor(matrix: AnyArray, diagonal: AnyArray) -> AnyArray:

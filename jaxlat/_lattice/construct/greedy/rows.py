@@ -5,7 +5,7 @@ L is the matrix of least squares, with a row for each point and a column for eac
 
 import numpy as np
 
-from jaxlat._lattice.designs.frequencies import Frequencies, host_residues
+from jaxlat._lattice.designs.frequencies import Frequencies, host_residues, nonzero_entries
 from jaxlat._lattice.designs.lattice import Lattice
 
 
@@ -18,7 +18,7 @@ class Rows:
 
     def __init__(self, lattice: Lattice, freqs: Frequencies) -> None:
         n = lattice.n
-        m = host_residues(n, lattice.z, freqs._coordinates, freqs._entries)
+        m = host_residues(n, lattice.z, *nonzero_entries(freqs))
         self.n = n
         self.real = freqs.symmetric
         self.width = len(freqs)

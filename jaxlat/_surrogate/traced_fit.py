@@ -29,7 +29,7 @@ from jaxlat._core.tracing.modes import compiled, default_float, to_device
 from jaxlat._core.tracing.sharding import Layout, function_layout, per_device
 from jaxlat._surrogate.basis.basis import BasisRecord, Terms
 from jaxlat._surrogate.basis.evaluation import IndexedTerms
-from jaxlat._surrogate.basis.interpolation import Interpolation, interpolation_on
+from jaxlat._surrogate.basis.interpolation import Interpolation, build_interpolation
 from jaxlat._surrogate.basis.output_warp import OutputWarp
 from jaxlat._surrogate.domain.chart import Chart, chart_of
 from jaxlat._surrogate.domain.domains import Domain
@@ -167,7 +167,7 @@ def _neighbours(terms: Terms) -> Neighbours:
 
 @functools.lru_cache(maxsize=4)
 def _nodes(domain: Domain, terms: Terms, dtype: np.dtype) -> Interpolation:
-    return _cast_floats(interpolation_on(chart_of(domain), terms.value), dtype)
+    return _cast_floats(build_interpolation(chart_of(domain), terms.value), dtype)
 
 
 def _cast_floats(tree: PyTree, dtype: np.dtype) -> PyTree:
@@ -332,7 +332,7 @@ def _solve(chart: Chart, copies: int, inputs: _SolveInputs, columns: Array) -> L
     """Fit real columns (blocks, m, columns). The results are NaN if the inputs are not valid."""
     present = inputs.present
     has_enough = present[0].sum() >= LEAST_SAMPLES
-    is_outside = chart.outside(inputs.reference).any(axis=1) & present.any(axis=0)
+    is_outside = chart.is_outside(inputs.reference).any(axis=1) & present.any(axis=0)
     valid = inputs.valid & has_enough & ~is_outside.any()
     observations = observations_at(chart, inputs.reference, present)
     # This spoils every result and derivative, without one more pass over a large batch.

@@ -11,6 +11,8 @@ from jaxtyping import Float, Int, Real
 
 from jaxlat._core.arguments.checks import as_count, as_non_negative, require_same_dim
 from jaxlat._core.arguments.hints import Convertible, Count
+from jaxlat._core.backend import AnyArray
+from jaxlat._core.numerics.columns import safe_divide
 from jaxlat._core.numerics.hashing import Frozen
 from jaxlat._core.tracing.modes import compiled, default_float, default_int, to_device, to_host
 from jaxlat._core.tracing.pytree import Pytree, static
@@ -49,7 +51,8 @@ class Terms(Frozen):
     Attributes:
         value: Distinct rows of packed factors (see `terms.py`), sorted by their number of factors.
             The constant is the first.
-        input_warp: The skews and the stretches of the ranges, of shape (2, d), or None.
+        input_warp: The skews and the stretches of the ranges, or None. Its shape is (2, d), or
+            (2, d, *out) where each output has its own.
     """
 
     value: np.ndarray
@@ -63,10 +66,40 @@ class Terms(Frozen):
     def __len__(self) -> int:
         return len(self.value)
 
+    @property
+    def warp_shape(self) -> tuple[int, ...]:
+        """The shape of the outputs if each has its own input warp, and else ()."""
+        return np.shape(self.input_warp)[2:]
+
+    @functools.cached_property
+    def unwarped(self) -> IndexedTerms:
+        """The terms in the form in which they are evaluated, without any input warp."""
+        return index_terms(self.value)
+
     @functools.cached_property
     def indexed(self) -> IndexedTerms:
-        """The same terms in the form in which they are evaluated."""
-        return index_terms(self.value, self.input_warp)
+        """The same with the input warp, which all outputs must share."""
+        if self.warp_shape:
+            raise ValueError(
+                f"each of these {self.warp_shape} outputs has its own input warp, so they have no "
+                "terms in common"
+            )
+        return self.unwarped.with_warp(self.input_warp)
+
+
+class Warps(NamedTuple):
+    """Warps that are leaves of a pytree, as only ``fit_surrogate(..., warp=True)`` learns them.
+
+    The terms see the warped inputs, and their sum is the warped value z. So a prediction is
+    ``low + unwarp_values(z)``, or z itself for an output without an output warp.
+
+    Attributes:
+        inputs: The skews and the stretches of the ranges, of shape (2, d, *out).
+        values: An `OutputWarp` as an array of shape (4, *out), with zeros where there is none.
+    """
+
+    inputs: Array
+    values: Array
 
 
 class Basis(Pytree):
@@ -94,6 +127,7 @@ class Basis(Pytree):
     _noise_share: Array
     _optimism: Array
     _output_warp: Array | None
+    _warps: Warps | None
     _terms: Terms = static()
     _method: str = static()
 
@@ -128,7 +162,8 @@ class Basis(Pytree):
                 the variances, of shape (size,), or (size, *out) to give each output its own.
 
         Returns:
-            A `Basis` on the same domain.
+            A `Basis` on the same domain. If the outputs had learned their own priors, and the
+            variances are for outputs of another shape, it keeps only their mean input warp.
 
         >>> basis = jl.basis(jl.Box([0, 0], [1, 1]), 6)
         >>> basis.weighted(jl.Korobov(1, jl.ProductWeights([1, 0.5]))).variances.tolist()
@@ -137,7 +172,7 @@ class Basis(Pytree):
         if isinstance(weights, Korobov):
             require_space(weights)
             require_same_dim(space=weights, basis=self)
-            variances = _variances_of(weights, to_device(self._terms.indexed))
+            variances = _variances_of(weights, to_device(self._terms.unwarped))
         else:
             variances = as_non_negative(weights, "the variances")
             if variances.ndim == 0 or len(variances) != len(self):
@@ -145,10 +180,12 @@ class Basis(Pytree):
                     f"weights must be a Korobov space or have shape ({len(self)}, ...), one "
                     f"variance for each term, but has shape {variances.shape}"
                 )
-        if jnp.shape(self._noise_share) not in [(), variances.shape[1:]]:
-            # What was learned for each output does not apply to outputs of another shape.
-            return plain_basis(self.domain, self._terms, variances)
-        return self._replace(variances=variances)
+        record = basis_record(self)
+        if learned_shapes(record) <= {(), variances.shape[1:]}:
+            return self._replace(variances=variances)
+        # What was learned for each output does not apply to outputs of another shape.
+        terms, warps = _pool_warps(record)
+        return plain_basis(self.domain, terms, variances)._replace(_warps=warps)
 
     def __repr__(self) -> str:
         return f"Basis({self.domain!r}, size={len(self)})"
@@ -169,8 +206,11 @@ class BasisRecord(NamedTuple):
         optimism: The factor that corrects an error estimate for hyperparameters that were learned
             from the same samples; or else one. It has the shape of `noise_fraction`.
         output_warp: The rows low, high, skew and stretch of the output warp, of shape (4, *out), or
-            None. An output whose four numbers are zero is not warped.
+            None. An output whose four numbers are zero is not warped. A fit folds this warp into
+            the coefficients, so predictions do not go through it.
         method: ``"sparse"`` or ``"kernel"``, as `Surrogate.method` reports it.
+        warps: The warps that predictions do go through, or None. They take the place of
+            ``terms.input_warp`` and `output_warp`, which are then both None.
     """
 
     domain: Domain
@@ -180,6 +220,7 @@ class BasisRecord(NamedTuple):
     optimism: Array
     output_warp: Array | None
     method: str
+    warps: Warps | None = None
 
 
 def basis_record(basis: Basis) -> BasisRecord:
@@ -192,6 +233,7 @@ def basis_record(basis: Basis) -> BasisRecord:
         optimism=basis._optimism,
         output_warp=basis._output_warp,
         method=basis._method,
+        warps=basis._warps,
     )
 
 
@@ -213,19 +255,87 @@ def make_basis(record: BasisRecord) -> Basis:
             f"{np.shape(record.output_warp)}"
         )
     input_warp = record.terms.input_warp
-    if input_warp is not None and input_warp.shape != (2, record.domain.dim):
+    if input_warp is not None and input_warp.shape[:2] != (2, record.domain.dim):
         raise ValueError(
-            f"the input warp must have shape (2, {record.domain.dim}), not {input_warp.shape}"
+            f"the input warp must have shape (2, {record.domain.dim}, ...), not {input_warp.shape}"
         )
+    if record.warps is not None:
+        if input_warp is not None or record.output_warp is not None:
+            raise ValueError("a basis whose warps are leaves can have no other warps")
+        _count_stack_axes_of_warps(record.warps, record.domain.dim)
     return Basis._unchecked(
         domain=record.domain,
         variances=record.variances,
         _noise_share=record.noise_fraction,
         _optimism=record.optimism,
         _output_warp=record.output_warp,
+        _warps=record.warps,
         _terms=record.terms,
         _method=record.method,
     )
+
+
+def _count_stack_axes_of_warps(warps: Warps, dim: int) -> int:
+    """Return how many axes of a stack the warps have in front, or raise if they do not match."""
+    inputs_shape = np.shape(warps.inputs)
+    values_shape = np.shape(warps.values)
+    for axis, length in enumerate(values_shape):
+        expected = (*values_shape[:axis], 2, dim, *values_shape[axis + 1 :])
+        if length == OUTPUT_WARP_ROWS and inputs_shape == expected:
+            return axis
+    raise ValueError(
+        f"the warps must have the shapes (2, {dim}, *out) and ({OUTPUT_WARP_ROWS}, *out), not "
+        f"{inputs_shape} and {values_shape}"
+    )
+
+
+def input_warp_of(record: BasisRecord) -> AnyArray | None:
+    """Return the input warp, static or a leaf, of shape (2, d) or (2, d, *out); or None."""
+    if record.warps is None:
+        return record.terms.input_warp
+    return record.warps.inputs
+
+
+def learned_shapes(record: BasisRecord) -> set[tuple[int, ...]]:
+    """Return the shapes of outputs for which the noise and the input warp were learned."""
+    return {np.shape(record.noise_fraction), np.shape(input_warp_of(record))[2:]}
+
+
+def pool_outputs(record: BasisRecord) -> BasisRecord:
+    """Return one prior for outputs of any shape, from a basis whose outputs may have their own.
+
+    With the total s_o of output o's variances without the constant's, and means over the outputs,
+
+        variance of term t = mean(s_o) mean(v_to / s_o),
+
+    so that each output has the same say. The noise's fraction, the optimism and the input warp are
+    their means, and there is no output warp. It is pure in the leaves, and takes no stack.
+    """
+    variances = record.variances.reshape(len(record.terms), -1)
+    totals = variances[1:].sum(axis=0)
+    terms, warps = _pool_warps(record)
+    return record._replace(
+        terms=terms,
+        variances=safe_divide(variances, totals).mean(axis=1) * totals.mean(),
+        noise_fraction=record.noise_fraction.mean(),
+        optimism=record.optimism.mean(),
+        output_warp=None,
+        warps=warps,
+    )
+
+
+def _pool_warps(record: BasisRecord) -> tuple[Terms, Warps | None]:
+    """Return the terms and the warps, with the outputs' mean input warp and no output warp."""
+    dim = record.domain.dim
+    terms = record.terms
+    if terms.input_warp is not None and terms.warp_shape:
+        terms = Terms(terms.value, terms.input_warp.reshape(2, dim, -1).mean(axis=2))
+    if record.warps is None:
+        return terms, None
+    stack_axes = _count_stack_axes_of_warps(record.warps, dim)
+    by_output = jnp.moveaxis(record.warps.inputs, (stack_axes, stack_axes + 1), (0, 1))
+    inputs = by_output.reshape(2, dim, -1).mean(axis=2)
+    return terms, Warps(inputs, jnp.zeros(OUTPUT_WARP_ROWS, inputs.dtype))
 
 
 @compiled()

@@ -56,6 +56,10 @@ class IndexedTerms(Pytree):
         """Return other terms that are made of the same factors."""
         return self._replace(factor_indices=factor_indices)
 
+    def with_warp(self, input_warp: AnyArray | None) -> "IndexedTerms":
+        """Return the same terms under another input warp, of shape (2, d), which may be traced."""
+        return self._replace(input_warp=input_warp)
+
 
 def index_terms(terms: np.ndarray, input_warp: np.ndarray | None = None) -> IndexedTerms:
     """List the distinct factors of these terms, and write each term as indices into that list."""

@@ -7,10 +7,13 @@ import pytest
 import jaxlat as jl
 from jaxlat._core.tracing.modes import numerical_settings
 from jaxlat._surrogate.basis.basis import basis_record
+from jaxlat._surrogate.basis.input_warp import logarithmic
 from jaxlat._surrogate.basis.matrix import probes_of
+from jaxlat._surrogate.basis.output_warp import OutputWarp, warp_values
 from jaxlat._surrogate.domain.chart import chart_of
 from jaxlat._surrogate.regression import error_estimate, linear, ridge
 from jaxlat._surrogate.regression.observations import observations_at
+from jaxlat._surrogate.regression.warped_fit import judge_in_values
 from tests import reference as ref
 
 BOX = jl.Box([-1.0, -1.0], 1.0)
@@ -51,14 +54,14 @@ def test_a_solver_is_the_dense_process(size, kind, traced):
         scale = solver.variance_scale
         rows = error_estimate.validation_rows(solver)
         weights = error_estimate.leave_one_out_weights(solver)
-        validation = error_estimate.Validation(weights, solution.dual_coefficients[rows])
+        errors, _ = error_estimate.validation_errors(weights, solution.dual_coefficients[rows])
         return {
             "coefficients": solution.coefficients,
             "dual": solution.dual_coefficients / scale,
             "precisions": solver.leave_one_out_precisions(slice(None)) / scale,
             "trace": solver.precision_trace() / scale,
             "probes": solver.probe_variances() * scale,
-            "error": error_estimate.validation_error(validation),
+            "error": errors,
         }
 
     run = jax.jit(results) if traced else results
@@ -117,6 +120,25 @@ def test_leave_one_out_residuals_are_those_of_refits(size, blocks, monkeypatch):
         without = observations._replace(weights=weights)
         fit = linear.linear_fit(without, indexed, variances, NOISE, y)
         ref.assert_close(found[point], y[0, point] - terms[:, point] @ fit.coefficients, 1e-8)
+
+
+@pytest.mark.parametrize("size", [10, 100])
+def test_the_sample_error_of_warped_values_is_that_of_leave_one_out_in_the_values(size):
+    observations, indexed, variances = problem(size)
+    observations = observations._replace(weights=observations.weights * (1 + ref.uniform(COUNT)))
+    present = observations.weights != 0
+    y = np.exp(ref.normal(1, COUNT, 1) / 4)
+    low, high = y[present].min(), y[present].max()
+    warp = OutputWarp(low, high, *logarithmic(low, high))
+    z = warp_values(y, present, warp).right_sides
+    system = linear.System(observations, indexed, variances, NOISE, columns=1)
+    fit = judge_in_values(system, system.fit(z, keep_residuals=True), z, warp)
+
+    predicted = y[0] * np.exp(-system.leave_one_out_residuals(np.log(y)))
+    weights = observations.weights[present] ** 2
+    squares = (y[0] - predicted)[present[0], 0] ** 2
+    assert fit.sample_errors[0] ** 2 == pytest.approx(np.average(squares, weights=weights))
+    assert fit.spreads[0] ** 2 == pytest.approx(np.cov(y[present][:, 0], aweights=weights, ddof=0))
 
 
 def test_conjugate_gradients_offer_no_leave_one_out_residuals(monkeypatch):

@@ -21,10 +21,10 @@ from jaxlat._surrogate.learn.search import Setting, Start, TermSearch, best_roun
 from jaxlat._surrogate.learn.smooth import Smooth, first_guess, tuned
 from jaxlat._surrogate.learn.spectra import Spectra
 from jaxlat._surrogate.regression import error_estimate
-from jaxlat._surrogate.regression.linear import LinearFit, linear_fit
+from jaxlat._surrogate.regression.linear import LinearFit, System
 from jaxlat._surrogate.regression.observations import standardise
 from jaxlat._surrogate.regression.ridge import RidgeSolver, has_tail
-from jaxlat._surrogate.regression.warped_fit import interpolate_unwarped
+from jaxlat._surrogate.regression.warped_fit import fold_warp, judge_in_values
 
 _FAILED = 1e100  # the error of a failed fit, which is finite so that errors have ratios
 
@@ -60,22 +60,20 @@ class Candidate(NamedTuple):
 
 def kernel_fit(setting: Setting, kernel: Kernel, y: np.ndarray) -> LinearFit:
     """For right sides y (kinds, m, columns). On a scale it has the coefficients of z."""
-    observations, z, factors = setting.observations, y, None
-    if kernel.output_warp is not None:
-        present = observations.weights != 0
-        z, slopes, _ = warp_values(y, present, kernel.output_warp)
-        factors = error_estimate.delta_factors(slopes, present)
-    arguments = (
-        observations,
-        index_terms(kernel.terms, kernel.input_warp),
-        kernel.variances,
-        kernel.noise,
-        z,
+    observations = setting.observations
+    warp = kernel.output_warp
+    indexed = index_terms(kernel.terms, kernel.input_warp)
+    system = System(
+        observations, indexed, kernel.variances, kernel.noise, y.shape[-1], solver=kernel.ridge
     )
-    fit = linear_fit(*arguments, precision=setting.precision, factors=factors, solver=kernel.ridge)
-    spreads = fit.spreads if factors is None else standardise(observations, y)[1]
+    z = y if warp is None else warp_values(y, observations.weights != 0, warp).right_sides
+    fit = system.fit(z, setting.precision, keep_residuals=warp is not None)
     unseen = error_estimate.grid_error(kernel.terms, fit.coefficients, setting.spacing.resolved)
-    unseen *= spreads / np.where(fit.spreads > 0, fit.spreads, np.inf)  # from z to the values
+    unseen /= np.where(fit.spreads > 0, fit.spreads, np.inf)
+    if warp is not None:
+        fit = judge_in_values(system, fit, z, warp)
+    spreads = fit.spreads
+    unseen *= spreads
     errors = error_estimate.apply_optimism(fit.errors, kernel.optimism)
     return fit._replace(errors=error_estimate.add_independent(errors, unseen), spreads=spreads)
 
@@ -95,7 +93,7 @@ def _pruned(kernel: Kernel, square_error: float) -> Kernel:
 
 def _left_out(candidate: Candidate, count: int) -> float:
     """The relative size of all but its `count` largest terms, which no fit of so many can beat."""
-    coefficients, _, spreads, _ = candidate.fit
+    coefficients, spreads = candidate.fit.coefficients, candidate.fit.spreads
     return float(np.linalg.norm(np.sort(np.abs(coefficients[:, 0] / spreads[0]))[:-count]))
 
 
@@ -241,14 +239,9 @@ class Learner:
             index_terms(terms, kernel.input_warp),
             build_interpolation(observations.chart, terms),
         )
-        coefficients, lost = interpolate_unwarped(
-            observations,
-            indexed,
-            nodes,
-            placed(kernel.terms, fit.coefficients, terms),
-            kernel.output_warp,
-        )
-        errors = error_estimate.add_independent(fit.errors, lost)
+        fit = fit._replace(coefficients=placed(kernel.terms, fit.coefficients, terms))
+        fit = fold_warp(observations, indexed, nodes, fit, kernel.output_warp)
+        coefficients, errors = fit.coefficients, fit.errors
         # Other values may lack the structure that the scale brought out. For their sake every term
         # gets a variance, too small to matter here, in proportion to its part in this function.
         shares = (coefficients[:, 0] / np.abs(coefficients[1:]).max()).clip(-1, 1) ** 2

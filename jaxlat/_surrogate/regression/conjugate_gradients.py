@@ -22,7 +22,7 @@ from jaxlat._core.tracing.modes import epsilon
 from jaxlat._surrogate.basis.evaluation import IndexedTerms
 from jaxlat._surrogate.basis.matrix import Observations
 from jaxlat._surrogate.regression.direct import Route
-from jaxlat._surrogate.regression.error_estimate import Validation, held_out_weights
+from jaxlat._surrogate.regression.error_estimate import held_out_weights
 from jaxlat._surrogate.regression.ridge import penalties_of
 
 _MAX_STEPS = 1000
@@ -45,6 +45,7 @@ def iterative_route(
     stopping = (jnp.asarray(eps**_TOLERANCE_POWER), jnp.int32(_MAX_STEPS))
     count = observations.reference.shape[1]
     is_held_out = np.arange(count) % _HELD_OUT_STRIDE == 0
+    held_out = observations.values_only(_HELD_OUT_STRIDE)
 
     def fit(row_weights: Array, right_sides: AnyArray) -> Array:
         matrix = observations._replace(weights=row_weights).tiled(indexed)
@@ -61,14 +62,12 @@ def iterative_route(
 
         return by_column(solve_column, jnp.asarray(matrix.analyse(right_sides)))
 
-    def solve(right_sides: AnyArray) -> tuple[AnyArray, Validation]:
+    def solve(right_sides: AnyArray) -> tuple[AnyArray, AnyArray]:
         without_held_out = jnp.where(is_held_out, 0, observations.weights)
         both_weights = jnp.stack([observations.weights, without_held_out])
         # A loop, so that the solver is compiled once.
         of_all, of_rest = lax.map(lambda weights: fit(weights, right_sides), both_weights)
-        held_out = observations.values_only(_HELD_OUT_STRIDE)
         predictions = held_out.tiled(indexed).synthesise(of_rest)
-        residuals = predictions - right_sides[:count:_HELD_OUT_STRIDE]
-        return of_all, Validation(held_out_weights(held_out), residuals)
+        return of_all, right_sides[:count:_HELD_OUT_STRIDE] - predictions
 
-    return Route(solve, residual=jnp.zeros((), variances.dtype))
+    return Route(solve, held_out_weights(held_out), residual=jnp.zeros((), variances.dtype))

@@ -18,7 +18,7 @@ from jaxlat._surrogate.basis.evaluation import IndexedTerms
 from jaxlat._surrogate.basis.matrix import Observations
 from jaxlat._surrogate.basis.stored import Stored
 from jaxlat._surrogate.regression.error_estimate import (
-    Validation,
+    ValidationWeights,
     leave_one_out_weights,
     validation_rows,
 )
@@ -31,8 +31,8 @@ _CONSTANT_RANK = 2
 # It keeps the trial function from vanishing where all variances do.
 _LEAST_TRIAL_VARIANCE = 1e-30
 
-# From normalised right sides (observations, columns) to their coefficients and their validation.
-Solve = Callable[[AnyArray], tuple[AnyArray, Validation]]
+# From normalised right sides (observations, columns) to coefficients and validation residuals.
+Solve = Callable[[AnyArray], tuple[AnyArray, AnyArray]]
 
 
 class Route(NamedTuple):
@@ -40,12 +40,14 @@ class Route(NamedTuple):
 
     Attributes:
         solve: The function that does so.
+        weights: They turn its validation residuals into errors.
         residual: The relative residual on a trial function, which shows whether solves converge.
         is_explicit: Whether `solve` is a pytree of matrices, which can be a traced argument.
         solver: The factorisation, if there is one.
     """
 
     solve: Solve
+    weights: ValidationWeights
     residual: AnyArray
     is_explicit: bool = False
     solver: RidgeSolver | None = None
@@ -75,17 +77,15 @@ def direct_route(
 
 
 def _route_by_solver(solver: RidgeSolver, variances: AnyArray) -> Route:
-    weights = leave_one_out_weights(solver)
-
-    def solve(right_sides: AnyArray) -> tuple[AnyArray, Validation]:
+    def solve(right_sides: AnyArray) -> tuple[AnyArray, AnyArray]:
         solution = solver.solve(right_sides)
         residuals = solution.dual_coefficients[validation_rows(solver)]
-        return solution.coefficients, Validation(weights, residuals)
+        return solution.coefficients, residuals
 
     trial = solver.head.synthesise(_trial_coefficients(solver, variances))
     (correction,) = solver.solve(trial).correction
     residual = solver.xp.sqrt(backend.stop_gradient(correction / solver.xp.sum(trial**2)))
-    return Route(solve, residual, solver=solver)
+    return Route(solve, leave_one_out_weights(solver), residual, solver=solver)
 
 
 def _route_with_tail(
@@ -101,9 +101,9 @@ def _route_with_tail(
     solver = factorise(observations, indexed.part(ranking), variances, noise, with_probes=True)
     ranked = _route_by_solver(solver, variances)
 
-    def solve(right_sides: AnyArray) -> tuple[AnyArray, Validation]:
-        coefficients, validation = ranked.solve(right_sides)
-        return backend.put(coefficients, ranking, coefficients), validation
+    def solve(right_sides: AnyArray) -> tuple[AnyArray, AnyArray]:
+        coefficients, residuals = ranked.solve(right_sides)
+        return backend.put(coefficients, ranking, coefficients), residuals
 
     # The matrices cost one solve for each observation, so they pay from about twice that.
     if columns < 2 * observations.count:
@@ -113,12 +113,12 @@ def _route_with_tail(
 
 
 def _solve_by_matrices(
-    to_coefficients: AnyArray, of_identity: Validation, right_sides: AnyArray
-) -> tuple[AnyArray, Validation]:
+    to_coefficients: AnyArray, to_residuals: AnyArray, right_sides: AnyArray
+) -> tuple[AnyArray, AnyArray]:
     """Solve by multiplying with the results for the identity matrix."""
     coefficients = backend.matmul(to_coefficients, right_sides)
-    residuals = backend.matmul(of_identity.residuals, right_sides)
-    return coefficients, Validation(of_identity.weights, residuals)
+    residuals = backend.matmul(to_residuals, right_sides)
+    return coefficients, residuals
 
 
 def _route_by_left_inverse(solver: RidgeSolver, variances: AnyArray) -> Route:
@@ -133,7 +133,7 @@ def _route_by_left_inverse(solver: RidgeSolver, variances: AnyArray) -> Route:
     """
     xp = solver.xp
     # The dual coefficients are the plain residuals over the noise.
-    weights = leave_one_out_weights(solver) / solver.noise**2
+    weights = ValidationWeights(*[row / solver.noise**2 for row in leave_one_out_weights(solver)])
     if isinstance(solver.head, Stored):
         matrix = solver.head.values
     else:
@@ -154,20 +154,19 @@ def _route_by_left_inverse(solver: RidgeSolver, variances: AnyArray) -> Route:
 
     rows = validation_rows(solver)
     with_rows = functools.partial(_solve_by_left_inverse, rows)  # a slice cannot be traced
-    solve = Partial(with_rows, left_inverse, matrix[:, rows], weights)
-    return Route(solve, residual, is_explicit=True, solver=solver)
+    solve = Partial(with_rows, left_inverse, matrix[:, rows])
+    return Route(solve, weights, residual, is_explicit=True, solver=solver)
 
 
 def _solve_by_left_inverse(
     rows: slice,
     left_inverse: AnyArray,
     matrix_at_rows: AnyArray,
-    weights: AnyArray,
     right_sides: AnyArray,
-) -> tuple[AnyArray, Validation]:
+) -> tuple[AnyArray, AnyArray]:
     coefficients = backend.matmul(left_inverse, right_sides)
     residuals = right_sides[rows] - backend.matmul(matrix_at_rows.T, coefficients)
-    return coefficients, Validation(weights, residuals)
+    return coefficients, residuals
 
 
 def _trial_coefficients(solver: RidgeSolver, variances: AnyArray) -> AnyArray:

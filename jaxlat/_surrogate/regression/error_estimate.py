@@ -6,11 +6,16 @@ the variance 1 / (K^-1)_ii (Rasmussen and Williams, 2006, section 5.4.2). Their 
 amplitude of the process. The predictive variance at the *probes*, fixed points that follow the law,
 then carries it to where the law puts its weight, which need not be where the samples are:
 
-    validation^2 = mean_i[(f_i r_i)^2 (K^-1)_ii] * mean_p[predictive variance at probe p].
+    validation^2 = mean_i[r_i^2 (K^-1)_ii] * mean_p[predictive variance at probe p].
 
 The first mean is over the *validation rows*: all values, or evenly spaced ones if there are many.
-The factors f_i are 1, except in a fit through an output warp (`delta_factors`). Conjugate gradients
-have no K^-1, and take the mean square of residuals at held-out points (`held_out_weights`).
+Conjugate gradients have no K^-1, and take the mean square of residuals at held-out points.
+
+The *sample error* is the plain root mean square of the r_i. It is the error where the samples lie,
+and so is the fair judge of a fit on a caller's own points, which seldom fill their box.
+
+In a fit through an output warp, the residuals are those of the warped values. Each is taken back
+through the inverse warp, so that both errors are in the values themselves (`unwarped_errors`).
 
 The whole estimate is
 
@@ -35,13 +40,11 @@ from jaxlat._core.linalg.dense import MAX_DENSE
 from jaxlat._core.numerics.columns import safe_sqrt
 from jaxlat._core.tracing.modes import epsilon
 from jaxlat._surrogate.basis.evaluation import IndexedTerms
-from jaxlat._surrogate.basis.matrix import Observations, probes_of
+from jaxlat._surrogate.basis.matrix import Observations
 from jaxlat._surrogate.basis.output_warp import OutputWarp, unwarp_values
 from jaxlat._surrogate.basis.terms import MAX_DEGREE, coordinate_of, degree_of
 from jaxlat._surrogate.regression.ridge import RidgeSolver
 
-# From experiment: this fraction of a squared error in warped values is alike at all points.
-_UNIFORM_FRACTION = 0.25
 # The error between the values of a grid is taken to be this fraction of the last terms resolved.
 _GRID_FRACTION = 0.5
 # Above this degree the last two degrees count, as a symmetry may make every other one vanish.
@@ -52,17 +55,19 @@ _MAX_TUNED_FRACTION = 0.5
 _LEAST_SQUARE = 1e-36
 
 
-class Validation(NamedTuple):
-    """What a solve gives for the estimate: validation^2 = sum_i weights_i residuals_i^2.
+class ValidationWeights(NamedTuple):
+    """Weights q for the validation rows, such that a squared error is sum_i q_i residuals_i^2.
+
+    The *validation residuals* that a route gives are linear in the values. Each is a multiple of a
+    leave-one-out or held-out residual, which its weights allow for.
 
     Attributes:
-        weights: One for each validation row. They do not depend on the values.
-        residuals: Of shape (validation rows, columns), and linear in the values. Each row is a
-            multiple of the leave-one-out or held-out residuals, which its weight allows for.
+        law: Those of the error under the law.
+        samples: Those of the sample error.
     """
 
-    weights: AnyArray
-    residuals: AnyArray
+    law: AnyArray
+    samples: AnyArray
 
 
 # Validation
@@ -91,62 +96,64 @@ def validation_rows(solver: RidgeSolver) -> slice:
     return slice(0, solver.observations.reference.shape[1], solver.validation_stride)
 
 
-def leave_one_out_weights(solver: RidgeSolver) -> AnyArray:
-    """Return the weights of a `Validation` whose residuals are the dual coefficients.
+def leave_one_out_weights(solver: RidgeSolver) -> ValidationWeights:
+    """Return the weights for validation residuals that are the dual coefficients a.
 
-    As r_i^2 (K^-1)_ii = a_i^2 / (K^-1)_ii, they are the mean predictive variance at the probes over
-    (K^-1)_ii and over the number of validation rows.
+    They follow from r_i = a_i / (K^-1)_ii. The samples count with their squared row weights.
     """
     xp = solver.xp
     rows = validation_rows(solver)
-    mean_variance = xp.mean(solver.probe_variances())
-    present = solver.observations.weights[0, rows] != 0
+    row_weights = solver.observations.weights[0, rows]
+    present = row_weights != 0
     variances = xp.where(present, 1 / solver.leave_one_out_precisions(rows), 0)
-    return variances * mean_variance / present.sum().astype(variances.dtype)
+    mean_variance = xp.mean(solver.probe_variances())
+    return ValidationWeights(
+        law=variances * mean_variance / present.sum().astype(variances.dtype),
+        samples=variances**2 / xp.sum(row_weights**2),
+    )
 
 
-def held_out_weights(held_out: Observations) -> AnyArray:
-    """Return the weights of a `Validation` by the weighted residuals of held-out values."""
+def held_out_weights(held_out: Observations) -> ValidationWeights:
+    """Return the weights for validation residuals that are those of weighted held-out values."""
     xp = backend.namespace(held_out.weights)
-    return xp.full(held_out.count, 1 / xp.sum(held_out.weights**2))
+    weights = xp.full(held_out.count, 1 / xp.sum(held_out.weights**2))
+    return ValidationWeights(law=weights, samples=weights)
 
 
-def delta_factors(jacobian: AnyArray, present: AnyArray) -> AnyArray:
-    """Return the factors (m, columns) that turn residuals in warped values z into those in y.
-
-    The delta method gives dy / dz, which is one over `jacobian`. A part of the error in z is as
-    likely at any other point, so each square is blended with the mean of the squares.
-    """
-    xp = backend.namespace(jacobian, present)
-    has_value = present[0, :, None]
-    factors = xp.where(has_value, 1 / jacobian, 0)
-    largest = backend.stop_gradient(factors.max(axis=0))  # so that squares cannot overflow
-    squares = (factors / largest) ** 2
-    mean_square = squares.sum(axis=0) / has_value.sum().astype(squares.dtype)
-    return largest * xp.sqrt((1 - _UNIFORM_FRACTION) * squares + _UNIFORM_FRACTION * mean_square)
-
-
-def validation_error(validation: Validation, factors: AnyArray | None = None) -> AnyArray:
-    """Return each column's validation error. `factors` (m, columns) multiply the residuals."""
-    weights, residuals = validation
-    if factors is not None:
-        residuals = residuals * _at_validation_rows(factors, len(residuals))
+def validation_errors(weights: ValidationWeights, residuals: AnyArray) -> AnyArray:
+    """Return a matrix whose two rows are each column's error under the law and at the samples."""
     xp = backend.namespace(weights, residuals)
-    return safe_sqrt(xp.sum(weights[:, None] * residuals**2, axis=0))
+    return safe_sqrt(backend.matmul(xp.stack(weights), residuals**2))
 
 
-def validation_vectors(validation: Validation, factors: AnyArray) -> AnyArray:
-    """Return columns that are linear in the values, and whose norms are the validation errors."""
-    weights, residuals = validation
+def validation_vectors(weights: AnyArray, residuals: AnyArray) -> AnyArray:
+    """Return columns that are linear in the values, and whose norms are the errors."""
     xp = backend.namespace(weights, residuals)
-    roots = safe_sqrt(xp.where(weights > 0, weights, 0))
-    return roots[:, None] * residuals * _at_validation_rows(factors, len(residuals))
+    return safe_sqrt(xp.where(weights > 0, weights, 0))[:, None] * residuals
 
 
-def _at_validation_rows(by_point: AnyArray, count: int) -> AnyArray:
+def at_validation_rows(by_point: AnyArray, count: int) -> AnyArray:
     """Pick the rows of `count` validation points, which are evenly spaced from the first."""
     stride = -(-len(by_point) // count)
     return by_point[::stride]
+
+
+def unwarped_errors(
+    vectors: AnyArray, row_weights: AnyArray, z: AnyArray, warp: OutputWarp
+) -> AnyArray:
+    """Turn the `validation_vectors` of warped values z (m, columns) into errors in the values.
+
+    With g for the inverse warp, a residual r of z becomes g(z) - g(z - r). The slope of g at z
+    would not do: where many values are equal, a warp can make it vanish at all of them.
+    """
+    xp = backend.namespace(vectors, row_weights, z, warp)
+    z = at_validation_rows(z, len(vectors))
+    weights = at_validation_rows(row_weights, len(vectors))[:, None]
+    weights = weights / xp.sqrt(xp.sum(weights**2))
+    residuals = vectors / xp.where(weights != 0, weights, 1)
+    differences = unwarp_values(z, warp) - unwarp_values(z - residuals, warp)
+    relative = weights * differences / warp.width  # so that squares cannot overflow
+    return warp.width * (safe_sqrt(xp.sum(relative**2, axis=0)) + epsilon(z.dtype))
 
 
 # Optimism
@@ -225,24 +232,26 @@ def grid_error(terms: np.ndarray, coefficients: np.ndarray, resolved: np.ndarray
 
 
 def interpolation_error(
-    observations: Observations,
+    points: Observations,
     indexed: IndexedTerms,
     warp: OutputWarp,
     warped_coefficients: AnyArray,
     coefficients: AnyArray,
 ) -> AnyArray:
-    """Return the root mean square, at the probes, of an interpolant less the unwarped fit.
+    """Return the root mean square, at some points, of an interpolant less the unwarped fit.
 
-    `warped_coefficients` are those of z, and `coefficients` those of the interpolant of y - low.
+    `warped_coefficients` are those of z, and `coefficients` those of the interpolant.
     """
     xp = backend.namespace(warped_coefficients, warp)
-    probes = probes_of(observations)
-    weights = probes.weights[0][:, None]
-    both = probes.tiled(indexed).synthesise(xp.hstack([warped_coefficients, coefficients]))
+    weights = points.weights[0][:, None]
+    is_constant = np.arange(len(coefficients))[:, None] == 0
+    above_low = coefficients - xp.where(is_constant, warp.low, 0)
+    both = points.tiled(indexed).synthesise(xp.hstack([warped_coefficients, above_low]))
     warped, interpolant = xp.split(both, 2, axis=1)
-    unwarped = weights * unwarp_values(warped / weights, warp)
+    unwarped = weights * unwarp_values(warped / xp.where(weights != 0, weights, 1), warp)
     differences = (interpolant - unwarped) / warp.width  # so that squares cannot overflow
-    return warp.width * xp.sqrt(xp.mean(differences**2, axis=0) + _LEAST_SQUARE)
+    mean_square = xp.sum(differences**2, axis=0) / xp.sum(weights**2)
+    return warp.width * xp.sqrt(mean_square + _LEAST_SQUARE)
 
 
 def relative_errors(errors: np.ndarray, spreads: np.ndarray) -> np.ndarray:

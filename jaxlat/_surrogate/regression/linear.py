@@ -6,7 +6,6 @@ own units, with its validation error. `ridge` has the mathematics of the solve, 
 that of the error.
 """
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +21,7 @@ from jaxlat._surrogate.basis.matrix import Observations
 from jaxlat._surrogate.regression import error_estimate
 from jaxlat._surrogate.regression.conjugate_gradients import iterative_route
 from jaxlat._surrogate.regression.direct import Solve, direct_route
+from jaxlat._surrogate.regression.error_estimate import ValidationWeights
 from jaxlat._surrogate.regression.observations import centre, normalise
 from jaxlat._surrogate.regression.ridge import RidgeSolver
 
@@ -45,15 +45,36 @@ class LinearFit(NamedTuple):
 
     Attributes:
         coefficients: Of shape (terms, columns).
-        errors: Each column's validation error with its rounding, before any optimism.
+        errors: Each column's error under the law, with its rounding, before any optimism.
+        sample_errors: The same at the samples.
         spreads: The standard deviation of each column's values, or zero for a rounded constant.
         residual: The solver's relative residual.
+        validation_residuals: Of shape (validation rows, columns), if they were asked for.
     """
 
     coefficients: AnyArray
     errors: AnyArray
+    sample_errors: AnyArray
     spreads: AnyArray
     residual: AnyArray
+    validation_residuals: AnyArray | None = None
+
+
+class _SystemArrays(NamedTuple):
+    """What the fits of all chunks of columns share."""
+
+    solve: Solve
+    weights: ValidationWeights
+    reference: AnyArray
+    row_weights: AnyArray
+
+
+class _ColumnFits(NamedTuple):
+    """Matrices with a column for each fit. The rows of `figures` are both errors and the spread."""
+
+    coefficients: AnyArray
+    figures: AnyArray
+    residuals: AnyArray | None
 
 
 class System:
@@ -99,39 +120,43 @@ class System:
             self.route = direct_route(observations, indexed, variances, noise, total, solver)
 
     def fit(
-        self, y: AnyArray, precision: float | None = None, factors: AnyArray | None = None
+        self, y: AnyArray, precision: float | None = None, keep_residuals: bool = False
     ) -> LinearFit:
         """Fit right sides y of shape (blocks, m, columns), a chunk of columns at a time.
 
         Args:
             y: The values and derivatives, not yet weighted.
             precision: The relative precision of the values. The default is that of their dtype.
-            factors: Of shape (m, columns). They multiply each point's residual in the errors.
+            keep_residuals: Whether the result should hold the validation residuals.
         """
         chart = self.observations.chart
         precision = precision or epsilon(y.dtype)
-        if factors is not None:
-            # They travel as one more block, since columns are chunked and batched in one array.
-            y = backend.namespace(y, factors).concatenate([y, factors[None]])
+        route = self.route
 
-        def fit_chunks(
-            _: int, y: AnyArray, system: tuple[Solve, AnyArray, AnyArray]
-        ) -> tuple[AnyArray, AnyArray]:
-            solve, reference, weights = system
-            observations = Observations(chart, reference, weights)
-            fit_chunk = functools.partial(_fit_columns, solve, observations, precision)
-            closure = (weights, self.route.residual)
+        def fit_chunks(_: int, y: AnyArray, system: _SystemArrays) -> _ColumnFits:
+            observations = Observations(chart, system.reference, system.row_weights)
+
+            def fit_chunk(chunk: AnyArray) -> _ColumnFits:
+                fits = _fit_columns(system.solve, system.weights, observations, precision, chunk)
+                return fits if keep_residuals else fits._replace(residuals=None)
+
+            closure = (system.row_weights, route.residual)
             return backend.map_column_chunks(fit_chunk, y, self.chunk_size, closure)
 
-        system = (self.route.solve, self.observations.reference, self.observations.weights)
-        if self.copies > 1 and self.route.is_explicit:
+        system = _SystemArrays(
+            route.solve, route.weights, self.observations.reference, self.observations.weights
+        )
+        if self.copies > 1 and route.is_explicit:
             # The members of a vmap then join the columns, and go a chunk at a time too.
             at_once = max(1, self.chunk_size // y.shape[-1])
-            coefficients, figures = shared_call(fit_chunks, y, system, at_once, columnwise=True)
+            fits = shared_call(fit_chunks, y, system, at_once, columnwise=True)
         else:
-            coefficients, figures = fit_chunks(1, y, system)
-        errors, spreads = figures
-        return LinearFit(coefficients, errors, spreads, backend.stop_gradient(self.route.residual))
+            fits = fit_chunks(1, y, system)
+        errors, sample_errors, spreads = fits.figures
+        residual = backend.stop_gradient(route.residual)
+        return LinearFit(
+            fits.coefficients, errors, sample_errors, spreads, residual, fits.residuals
+        )
 
     def leave_one_out_residuals(self, y: AnyArray) -> AnyArray:
         """Return each value less its prediction from all other observations.
@@ -149,11 +174,12 @@ class System:
         )
         return residuals * normalised.scale
 
-    def validation_vectors(self, y: AnyArray, factors: AnyArray) -> AnyArray:
+    def validation_vectors(self, y: AnyArray) -> AnyArray:
         """Return columns that are linear in y, and whose norms are the errors of its fits."""
         normalised = normalise(self.observations, y)
-        _, validation = self.route.solve(normalised.right_sides)
-        return error_estimate.validation_vectors(validation, factors) * normalised.scale
+        _, residuals = self.route.solve(normalised.right_sides)
+        vectors = error_estimate.validation_vectors(self.route.weights.law, residuals)
+        return vectors * normalised.scale
 
 
 def linear_fit(
@@ -162,13 +188,10 @@ def linear_fit(
     variances: AnyArray,
     noise: AnyArray,
     y: AnyArray,
-    precision: float | None = None,
-    factors: AnyArray | None = None,
-    solver: RidgeSolver | None = None,
 ) -> LinearFit:
     """Make a `System`, and fit one array of right sides with it."""
-    system = System(observations, indexed, variances, noise, y.shape[-1], solver=solver)
-    return system.fit(y, precision, factors)
+    system = System(observations, indexed, variances, noise, y.shape[-1])
+    return system.fit(y)
 
 
 def default_noise(variances: AnyArray, noise_fraction: AnyArray, observations: int) -> AnyArray:
@@ -208,29 +231,22 @@ def _is_too_large_to_factorise(terms: int, observations: int) -> bool:
 
 
 def _fit_columns(
-    solve: Solve, observations: Observations, precision: float, y: AnyArray
-) -> tuple[AnyArray, AnyArray]:
-    """Return the coefficients, and a matrix whose two rows are the errors and the spreads.
-
-    If y has one more block than the observations, that holds the factors of the residuals.
-    """
+    solve: Solve,
+    weights: ValidationWeights,
+    observations: Observations,
+    precision: float,
+    y: AnyArray,
+) -> _ColumnFits:
+    """Normalise some columns, solve for them, and take the results back to their units."""
     xp = backend.namespace(observations.weights, y)
-    blocks = len(observations.weights)
-    factors = None
-    largest_factor: AnyArray | int = 1
-    if len(y) > blocks:
-        largest_factor = backend.stop_gradient(y[blocks].max(axis=0))
-        factors = y[blocks] / largest_factor  # so that squares cannot overflow
-    y = y[:blocks]
-
     right_sides, offset, scale = normalise(observations, y)
-    coefficients, validation = solve(right_sides)
-    errors = error_estimate.validation_error(validation, factors)
+    coefficients, residuals = solve(right_sides)
+    errors = error_estimate.validation_errors(weights, residuals)
     _, spreads = centre(observations, backend.stop_gradient(right_sides))
 
     # What varies very little, and cannot be fitted or takes few values, is a rounded constant.
     is_faint = scale < _FAINT_FACTOR * precision**_FAINT_POWER * xp.abs(offset)
-    is_unexplained = errors > spreads / 2
+    is_unexplained = errors.max(axis=0) > spreads / 2
     is_quantised = _is_quantised(backend.stop_gradient(y[0, :_QUANTISED_POINTS]), scale)
     is_constant = is_faint & (is_unexplained | is_quantised)
     errors = xp.where(is_constant, xp.maximum(errors, spreads), errors)
@@ -241,8 +257,8 @@ def _fit_columns(
     coefficients = coefficients - dropped
 
     coefficients = coefficients * scale + xp.where(is_first, offset, 0)
-    errors = error_estimate.add_rounding(errors * scale, coefficients) * largest_factor
-    return coefficients, xp.stack([errors, spreads])
+    errors = error_estimate.add_rounding(errors * scale, coefficients)
+    return _ColumnFits(coefficients, xp.vstack([errors, spreads]), residuals * scale)
 
 
 def _is_quantised(values: AnyArray, scale: AnyArray) -> AnyArray:

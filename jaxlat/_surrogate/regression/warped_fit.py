@@ -15,7 +15,7 @@ All trials share one factorisation. They stand side by side as further columns, 
 column j is column v * count + j.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,7 @@ from jaxlat._core.tracing import loops
 from jaxlat._core.tracing.modes import epsilon
 from jaxlat._surrogate.basis.evaluation import IndexedTerms
 from jaxlat._surrogate.basis.interpolation import Interpolation
-from jaxlat._surrogate.basis.matrix import Observations
+from jaxlat._surrogate.basis.matrix import Observations, probes_of
 from jaxlat._surrogate.basis.output_warp import (
     OutputWarp,
     spanning_warp,
@@ -37,6 +37,7 @@ from jaxlat._surrogate.basis.output_warp import (
 )
 from jaxlat._surrogate.regression import error_estimate
 from jaxlat._surrogate.regression.linear import LinearFit, System
+from jaxlat._surrogate.regression.observations import centre
 
 # On the values that a warp was learned from its variants tie, and the first should then win. So the
 # errors of the others count this many times.
@@ -83,66 +84,112 @@ def fit_through_warp(
     # One call fits the columns through both of their warps, and then as they are.
     warps = _side_by_side(*_adjust_warp(system, y, warp))
     warped = warp_values(jnp.tile(y, 2), present, warps)
-    factors = error_estimate.delta_factors(warped.jacobian, present)
-    fits = system.fit(
-        jnp.concatenate([warped.right_sides, y], axis=-1),
-        factors=jnp.hstack([factors, jnp.ones_like(y[0])]),
-    )
-    with_warp = slice(None, -count)
+    fits = system.fit(jnp.concatenate([warped.right_sides, y], axis=-1), keep_residuals=True)
     plain = _select_columns(fits, slice(-count, None))
+    fits = _select_columns(fits, slice(None, -count))
+    fits = judge_in_values(system, fits, warped.right_sides, warps)
 
-    valid = warped.valid & warp.exists & jnp.isfinite(fits.errors[with_warp])
-    best = _best_variants(fits.errors[with_warp], valid, count)
-    chosen = _select_columns(fits, best)
-    coefficients, interpolation_errors = _interpolate_in_chunks(
-        observations, indexed, nodes, chosen.coefficients, _select_warps(warps, best)
+    valid = warped.valid & warp.exists & jnp.isfinite(fits.errors)
+    best = _best_variants(fits.errors, valid, count)
+    folded = _fold_in_chunks(
+        observations, indexed, nodes, _select_columns(fits, best), _select_warps(warps, best)
     )
-    errors = error_estimate.add_independent(chosen.errors, interpolation_errors)
-
-    pays = valid[best] & (errors < plain.errors) & (plain.spreads > 0)
+    pays = valid[best] & (folded.sample_errors < plain.sample_errors) & (plain.spreads > 0)
     return plain._replace(
-        coefficients=jnp.where(pays, coefficients, plain.coefficients),
-        errors=jnp.where(pays, errors, plain.errors),
+        coefficients=jnp.where(pays, folded.coefficients, plain.coefficients),
+        errors=jnp.where(pays, folded.errors, plain.errors),
+        sample_errors=jnp.where(pays, folded.sample_errors, plain.sample_errors),
+        validation_residuals=None,
+    )
+
+
+def judge_in_values(system: System, fit: LinearFit, z: AnyArray, warp: OutputWarp) -> LinearFit:
+    """Replace the errors and the spreads of a fit of warped values by those of the values.
+
+    Args:
+        system: What made the fit.
+        fit: The fit of z, with its validation residuals. Its coefficients stay those of z.
+        z: The warped right sides, of shape (blocks, m, columns).
+        warp: The warp of each column, or one for all. A column without a warp is left as it is.
+    """
+    if fit.validation_residuals is None:
+        raise ValueError("a fit is judged in the values only if it kept its residuals")
+    xp = backend.namespace(fit.errors, z, warp)
+    observations = system.observations
+    row_weights = observations.weights[0]
+    values = xp.where(row_weights[:, None] != 0, z[0], 0)
+    is_replaced = warp.exists & xp.isfinite(fit.errors)
+
+    def in_values(weights: AnyArray, errors: AnyArray) -> AnyArray:
+        vectors = error_estimate.validation_vectors(weights, cast(Array, fit.validation_residuals))
+        unwarped = error_estimate.unwarped_errors(vectors, row_weights, values, warp)
+        return xp.where(is_replaced, unwarped, errors)
+
+    fractions = backend.stop_gradient(unwarp_values(values, warp) / warp.width)
+    _, spreads = centre(observations, row_weights[:, None] * fractions)
+    return fit._replace(
+        errors=in_values(system.route.weights.law, fit.errors),
+        sample_errors=in_values(system.route.weights.samples, fit.sample_errors),
+        spreads=xp.where(is_replaced, backend.stop_gradient(spreads * warp.width), fit.spreads),
+        validation_residuals=None,
     )
 
 
 def interpolate_unwarped(
-    observations: Observations,
-    indexed: IndexedTerms,
-    nodes: Interpolation,
-    warped_coefficients: AnyArray,
-    warp: OutputWarp,
-) -> tuple[AnyArray, AnyArray]:
-    """Turn the coefficients of z into those of y, and return each column's error in that step."""
+    nodes: Interpolation, warped_coefficients: AnyArray, warp: OutputWarp
+) -> AnyArray:
+    """Turn the coefficients of z into those of the interpolant of y."""
     xp = backend.namespace(warped_coefficients, warp)
     above_low = unwarp_values(nodes.values(warped_coefficients), warp)
     coefficients = nodes.coefficients(above_low)
-    errors = error_estimate.interpolation_error(
-        observations, indexed, warp, warped_coefficients, coefficients
-    )
     is_constant = np.arange(len(coefficients))[:, None] == 0
-    return coefficients + xp.where(is_constant, warp.low, 0), errors
+    return coefficients + xp.where(is_constant, warp.low, 0)
 
 
-def _interpolate_in_chunks(
+def fold_warp(
     observations: Observations,
     indexed: IndexedTerms,
     nodes: Interpolation,
-    warped_coefficients: AnyArray,
-    warps: OutputWarp,
-) -> tuple[Array, Array]:
-    """Run `interpolate_unwarped` in bounded memory. Every array has its columns on axis 1."""
+    fit: LinearFit,
+    warp: OutputWarp,
+) -> LinearFit:
+    """Turn a fit of warped values into a plain sum of terms, and add the errors of that step."""
+    coefficients = interpolate_unwarped(nodes, fit.coefficients, warp)
 
-    def interpolate(chunk: tuple[Array, Array]) -> tuple[AnyArray, AnyArray]:
-        of_z, parameters = chunk
-        warp = OutputWarp.from_array(parameters)
-        of_y, errors = interpolate_unwarped(observations, indexed, nodes, of_z, warp)
-        return of_y, errors[None]
+    def add_error_at(points: Observations, errors: AnyArray) -> AnyArray:
+        lost = error_estimate.interpolation_error(
+            points, indexed, warp, fit.coefficients, coefficients
+        )
+        return error_estimate.add_independent(errors, lost)
+
+    probes = probes_of(observations)
+    stride = -(-observations.reference.shape[1] // probes.count)
+    return fit._replace(
+        coefficients=coefficients,
+        errors=add_error_at(probes, fit.errors),
+        sample_errors=add_error_at(observations.values_only(stride), fit.sample_errors),
+    )
+
+
+def _fold_in_chunks(
+    observations: Observations,
+    indexed: IndexedTerms,
+    nodes: Interpolation,
+    fit: LinearFit,
+    warps: OutputWarp,
+) -> LinearFit:
+    """Run `fold_warp` in bounded memory. Every array of a chunk has its columns on axis 1."""
+
+    def fold(chunk: tuple[Array, Array, Array]) -> tuple[AnyArray, Array]:
+        coefficients, (errors, sample_errors), parameters = chunk
+        part = fit._replace(coefficients=coefficients, errors=errors, sample_errors=sample_errors)
+        folded = fold_warp(observations, indexed, nodes, part, OutputWarp.from_array(parameters))
+        return folded.coefficients, jnp.stack([folded.errors, folded.sample_errors])
 
     size = max(1, loops.CHUNK // _WORKING_ARRAYS // len(indexed))
-    columns = (warped_coefficients, warps.to_array())
-    coefficients, errors = loops.map_chunks(interpolate, columns, size, axis=1)
-    return coefficients, errors.ravel()
+    columns = (fit.coefficients, jnp.stack([fit.errors, fit.sample_errors]), warps.to_array())
+    coefficients, (errors, sample_errors) = loops.map_chunks(fold, columns, size, axis=1)
+    return fit._replace(coefficients=coefficients, errors=errors, sample_errors=sample_errors)
 
 
 def _adjust_warp(system: System, y: Array, warp: OutputWarp) -> tuple[OutputWarp, OutputWarp]:
@@ -188,11 +235,12 @@ def _linearise(system: System, y: Array, warps: OutputWarp) -> _Linearisation:
     by_skew, by_stretch = (z[_FORWARD] - z[_BACKWARD]) / (2 * spacing)
     parts = [z[_CENTRE], by_skew, by_stretch]
 
-    factors = error_estimate.delta_factors(warped.jacobian[_CENTRE], present)
+    # To first order, a residual of z times dy / dz is one of y.
+    factors = jnp.where(present[0, :, None], 1 / warped.jacobian[_CENTRE], 0)
     largest = backend.stop_gradient(factors.max(axis=0))  # so that squares cannot overflow
-    vectors = system.validation_vectors(
-        jnp.concatenate(parts, axis=-1), jnp.tile(factors / largest, len(parts))
-    )
+    vectors = system.validation_vectors(jnp.concatenate(parts, axis=-1))
+    factors = error_estimate.at_validation_rows(factors / largest, len(vectors))
+    vectors = vectors * jnp.tile(factors, len(parts))
     vectors = vectors.reshape(-1, len(parts), y.shape[-1])
     errors = jnp.linalg.norm(lax.stop_gradient(vectors[:, 0]), axis=0) * largest
     return _Linearisation(
@@ -255,8 +303,6 @@ def _select_warps(warps: OutputWarp, columns: Array) -> OutputWarp:
 
 
 def _select_columns(fit: LinearFit, columns: Array | slice) -> LinearFit:
-    return fit._replace(
-        coefficients=fit.coefficients[:, columns],
-        errors=fit.errors[columns],
-        spreads=fit.spreads[columns],
-    )
+    by_column = fit._replace(residual=cast(Array, None))
+    chosen = jax.tree.map(lambda array: array[..., columns], by_column)
+    return chosen._replace(residual=fit.residual)

@@ -18,19 +18,27 @@ from jaxlat._core.arguments.hints import Columns, Convertible, Flag, Scalar
 from jaxlat._core.arguments.samples import as_samples
 from jaxlat._core.numerics.columns import safe_divide
 from jaxlat._core.tracing.modes import compiled, is_concrete, is_readable
-from jaxlat._surrogate.basis.basis import Basis, basis_record, make_basis, require_basis
-from jaxlat._surrogate.basis.terms import MAX_DEGREE
+from jaxlat._surrogate.basis.basis import (
+    Basis,
+    BasisRecord,
+    Terms,
+    Warps,
+    basis_record,
+    learned_shapes,
+    make_basis,
+    pool_outputs,
+    require_basis,
+)
 from jaxlat._surrogate.diagnostics.contradiction import report_contradiction
 from jaxlat._surrogate.diagnostics.samples import (
     report_meaningless,
     report_missing,
     report_narrowed,
 )
-from jaxlat._surrogate.domain.chart import Chart, chart_of
+from jaxlat._surrogate.domain.chart import chart_of
 from jaxlat._surrogate.domain.density import weigh_values
 from jaxlat._surrogate.domain.domains import Domain
 from jaxlat._surrogate.domain.given_points import as_reference, require_inside
-from jaxlat._surrogate.learn.spacing import spacing_of
 from jaxlat._surrogate.model.samples import Samples, pack_samples
 from jaxlat._surrogate.model.surrogate import (
     MAX_RESIDUAL,
@@ -40,7 +48,6 @@ from jaxlat._surrogate.model.surrogate import (
 )
 from jaxlat._surrogate.plans.plan import Plan, plan_record
 from jaxlat._surrogate.regression.error_estimate import relative_errors
-from jaxlat._surrogate.regression.observations import observations_at
 from jaxlat._surrogate.traced_fit import LEAST_SAMPLES, TracedFit, traced_fit
 
 
@@ -50,6 +57,7 @@ def fit_surrogate(
     values: PyTree[Num[ArrayLike, " m *_out"] | Convertible],
     *,
     adapt: Flag = False,
+    warp: Flag = False,
     noise: Scalar | None = None,
     gradients: PyTree[Num[ArrayLike, "m {basis.dim} *_out"] | Convertible] | None = None,
 ) -> Surrogate:
@@ -69,6 +77,9 @@ def fit_surrogate(
         values: Real or complex, of shape (m, *out), or a pytree of such arrays.
         adapt: Whether each output learns its own variances, starting from those of `basis`. They
             are in the result's `basis`. Derivatives hold them fixed.
+        warp: Whether each output also learns a warp of each range, and one of its values if they
+            are real and no `noise` is given. It needs `adapt`. The warps are leaves of the result's
+            `basis`, and predictions go through them. Derivatives hold their shapes fixed.
         noise: The variance of the noise in the values. By default it is learned under `adapt`, and
             is otherwise what `basis` has learned. A basis that has learned nothing interpolates or
             fits by least squares, and smooths a little if terms and samples are about as many.
@@ -76,7 +87,7 @@ def fit_surrogate(
 
     Returns:
         A `Surrogate`. It is linear in the values and gradients, except under `adapt` or on a basis
-        for which `fit` found an output warp.
+        that has learned an output warp.
 
     >>> box = jl.Box([0, 0], [1, 1])
     >>> plan, basis = jl.plan(box, 64), jl.basis(box, 30)
@@ -87,25 +98,44 @@ def fit_surrogate(
     1.0
     """
     reference, samples = checked_samples(points, basis, values, gradients)
-    if not isinstance(adapt, bool | np.bool_):
-        raise TypeError(f"adapt must be True or False, and cannot be traced, but is {adapt!r}")
+    _require_flags(adapt, warp)
     checked_noise = _checked_noise(noise)
-    _require_variances_for(basis, samples.values.shape[1:])
+    record = _prior_for(basis, samples.values.shape[1:])
+    if adapt:  # the variances are learned anew, for the values as they are or for new warps
+        record = record._replace(output_warp=None, warps=record.warps if warp else None)
 
-    record = basis_record(basis)
-    if adapt:  # the variances are learned for the values as they are
-        record = record._replace(output_warp=None)
     packed_values = cast(Array, samples.values)
     packed_gradients = cast("Array | None", samples.gradients)
-    fit = traced_fit(reference, record, packed_values, packed_gradients, checked_noise, bool(adapt))
-    if fit.learned is not None:
-        basis = make_basis(record._replace(**fit.learned._asdict()))
+    fit = traced_fit(
+        reference, record, packed_values, packed_gradients, checked_noise, bool(adapt), bool(warp)
+    )
+    basis = make_basis(_record_after(fit, record))
     surrogate = make_surrogate(
         SurrogateRecord(fit.coefficients, basis, fit.errors, fit.residual, samples.outputs)
     )
     if is_readable(fit):
         _report(fit, reference, basis, samples, values)
     return surrogate
+
+
+def _record_after(fit: TracedFit, record: BasisRecord) -> BasisRecord:
+    """Return the basis of a fit's coefficients: the given one, with what the fit has learned."""
+    input_warp = None if record.warps is None else record.warps.inputs
+    if (learned := fit.learned) is not None:
+        input_warp = learned.input_warp
+        record = record._replace(
+            variances=learned.variances,
+            noise_fraction=learned.noise_fraction,
+            optimism=learned.optimism,
+        )
+    if input_warp is None:
+        return record
+    # Each output has its own range, so an input warp that they shared is repeated for each.
+    out = fit.errors.shape
+    input_warp = jnp.expand_dims(input_warp, range(input_warp.ndim, 2 + len(out)))
+    input_warp = jnp.broadcast_to(input_warp, input_warp.shape[:2] + out)
+    terms = record.terms if record.terms.input_warp is None else Terms(record.terms.value)
+    return record._replace(terms=terms, warps=Warps(input_warp, fit.leaf_warp))
 
 
 def log_relative_error(reference: Array, basis: Basis, values: Array) -> Array:
@@ -139,15 +169,30 @@ def _require_one_basis(basis: Basis) -> None:
         raise ValueError("this is a batch of bases made by jax.vmap: use it under jax.vmap too")
 
 
-def _require_variances_for(basis: Basis, out: tuple[int, ...]) -> None:
-    """Raise unless the variances are valid, and are shared by the outputs or have their shape."""
+def _require_flags(adapt: object, warp: object) -> None:
+    for name, flag in (("adapt", adapt), ("warp", warp)):
+        if not isinstance(flag, bool | np.bool_):
+            raise TypeError(f"{name} must be True or False, and cannot be traced, but is {flag!r}")
+    if warp and not adapt:
+        raise ValueError(
+            "warp=True needs adapt=True, since warps are learned together with the variances. "
+            "A basis that has learned warps uses them without either"
+        )
+
+
+def _prior_for(basis: Basis, out: tuple[int, ...]) -> BasisRecord:
+    """Return the basis for outputs of this shape, pooled if it has learned from another shape."""
     as_non_negative(basis.variances, "the variances of the basis")
+    record = basis_record(basis)
+    if not learned_shapes(record) <= {(), out}:
+        return pool_outputs(record)
     if basis.variances.shape[1:] not in [(), out]:
         raise ValueError(
             f"basis has variances for outputs of shape {basis.variances.shape[1:]}, but the "
             f"values' have shape {out}. Give all the same, as in "
             "basis.weighted(basis.variances.mean(-1))"
         )
+    return record
 
 
 def _checked_noise(noise: Scalar | None) -> Array | None:
@@ -185,8 +230,8 @@ def _report(
     fit: TracedFit, reference: Array, basis: Basis, samples: Samples, values: PyTree
 ) -> None:
     """Warn of doubtful samples and fits, and raise if the fit failed. `values` are the caller's."""
-    residual, complete, errors, spreads, points = jax.device_get(
-        (fit.residual, fit.complete, fit.errors, fit.spreads, reference)
+    residual, complete, errors, sample_errors, spreads, points = jax.device_get(
+        (fit.residual, fit.complete, fit.errors, fit.sample_errors, fit.spreads, reference)
     )
     if not complete:
         report_missing(samples, LEAST_SAMPLES, together=basis.variances.ndim == 1)
@@ -198,13 +243,11 @@ def _report(
 
     chart = chart_of(basis.domain)
     points = points.astype(np.float64)
-    if fit.learned is not None:
-        _report_spacing(chart, points)
     if samples.gradients is not None:
         if report_contradiction(chart, points, basis, samples, errors):
             return  # that explains a poor fit
     row_weights = np.asarray(weigh_values(chart, chart.clamp(points).T))
-    ratios = np.ravel(relative_errors(errors, spreads))
+    ratios = np.ravel(relative_errors(sample_errors, spreads))
     causes = "the basis lacks terms, or `noise` is too small; "
     report_meaningless(samples, row_weights, ratios, causes)
 
@@ -220,19 +263,3 @@ def _report_convergence(residual: np.ndarray, dtype: np.dtype) -> None:
             f"the fit did not converge: its relative residual is {residual:.1e}. "
             "Pass a larger noise, or use fewer terms"
         )
-
-
-def _report_spacing(chart: Chart, reference: np.ndarray) -> None:
-    """Warn if the points are too regular for ``adapt=True``."""
-    present = np.isfinite(reference).all(axis=1)[None]
-    spacing = spacing_of(observations_at(chart, reference, present))
-    if spacing.clustered:
-        fault = "are repeated or clustered"
-    elif (spacing.resolved < MAX_DEGREE).any():
-        fault = "lie on a grid"
-    else:
-        return
-    warn(
-        f"adapt=True needs scattered points, but these {fault}, so it may "
-        "fit badly between them and not show it in error_estimate. Use jaxlat.fit"
-    )

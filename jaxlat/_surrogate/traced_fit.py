@@ -5,7 +5,7 @@ From the outside in:
     traced_fit     spreads the outputs over the devices that hold their values
     _fit_apart     maps over outputs that have their own variances, or that learn them
     _fit_together  fits outputs that share one set of variances, and so one factorisation
-    _learn         learns the variances, under ``adapt=True``
+    _learn         learns the variances and any warps, under ``adapt=True``
     _solve         factorises and solves
 
 The last two run through `shared_call`. Under `vmap`, it factorises once for members that differ
@@ -27,14 +27,14 @@ from jaxlat._core.tracing.batching import shared_call
 from jaxlat._core.tracing.failure import inf_unless, nan_unless
 from jaxlat._core.tracing.modes import compiled, default_float, to_device
 from jaxlat._core.tracing.sharding import Layout, function_layout, per_device
-from jaxlat._surrogate.basis.basis import BasisRecord, Terms
+from jaxlat._surrogate.basis.basis import OUTPUT_WARP_ROWS, BasisRecord, Terms
 from jaxlat._surrogate.basis.evaluation import IndexedTerms
 from jaxlat._surrogate.basis.interpolation import Interpolation, build_interpolation
 from jaxlat._surrogate.basis.output_warp import OutputWarp
 from jaxlat._surrogate.domain.chart import Chart, chart_of
 from jaxlat._surrogate.domain.domains import Domain
-from jaxlat._surrogate.learn.adapt import adapted
-from jaxlat._surrogate.learn.features import Neighbours, neighbours_of
+from jaxlat._surrogate.learn.traced.learner import learn_prior
+from jaxlat._surrogate.learn.traced.own_range import warp_own_range
 from jaxlat._surrogate.regression.error_estimate import apply_optimism
 from jaxlat._surrogate.regression.linear import LinearFit, System, default_noise
 from jaxlat._surrogate.regression.observations import (
@@ -43,7 +43,7 @@ from jaxlat._surrogate.regression.observations import (
     standardise,
     variance_unit,
 )
-from jaxlat._surrogate.regression.warped_fit import fit_through_warp
+from jaxlat._surrogate.regression.warped_fit import fit_through_warp, judge_in_values
 
 LEAST_SAMPLES = 2
 # It keeps the noise's fraction finite where all variances vanish.
@@ -52,20 +52,32 @@ _LEAST_TOTAL_VARIANCE = 1e-20
 _SAMPLE_AXES = 2
 
 
+class Learning(NamedTuple):
+    """What each output learns: its variances and noise, and with them perhaps its warps."""
+
+    variances: bool = False
+    warps: bool = False
+
+
 class Hyperparameters(NamedTuple):
     """The arrays of a `BasisRecord`, which each output may have of its own.
 
-    The same record also holds something about each of those arrays, such as its sharding.
+    `output_warp` is folded into the coefficients, and `leaf_warp` is the output warp of `Warps`,
+    which is not. The same record also holds something about each array, such as its sharding.
     """
 
     variances: PyTree
     noise_fraction: PyTree
     optimism: PyTree
+    input_warp: PyTree = None
     output_warp: PyTree = None
+    leaf_warp: PyTree = None
 
 
 # How many axes each array has before the outputs' axes.
-_LEADING_AXES = Hyperparameters(variances=1, noise_fraction=0, optimism=0, output_warp=1)
+_LEADING_AXES = Hyperparameters(
+    variances=1, noise_fraction=0, optimism=0, input_warp=2, output_warp=1, leaf_warp=1
+)
 
 
 class TracedFit(NamedTuple):
@@ -74,17 +86,22 @@ class TracedFit(NamedTuple):
     Attributes:
         coefficients: Of shape (terms, *out).
         errors: The error estimates, of shape `out`. They are infinite where the fit failed.
+        sample_errors: The same at the samples, and not under the domain's law.
         spreads: The standard deviations of the values, of shape `out`.
         residual: The solver's relative residual. It is infinite if the fit failed.
-        learned: The hyperparameters, if they were learned.
+        learned: The variances, the noise and the optimism if they were learned, with the input warp
+            if that was.
+        leaf_warp: The output warps (4, *out) that the coefficients are for, if warps are leaves.
         complete: Whether no sample was left out.
     """
 
     coefficients: PyTree
     errors: PyTree
+    sample_errors: PyTree
     spreads: PyTree
     residual: PyTree
     learned: Hyperparameters | None
+    leaf_warp: PyTree
     complete: Array | None = None
 
 
@@ -93,15 +110,13 @@ class _Common(NamedTuple):
 
     Attributes:
         reference: The points in reference coordinates, of shape (m, d).
-        indexed: The terms.
-        neighbours: The terms' neighbours if the variances are to be learned, and else None.
+        indexed: The terms, without an input warp.
         noise: The variance of the noise, if the caller gave it.
-        nodes: The interpolation on the terms if there is an output warp, and else None.
+        nodes: The interpolation on the terms if an output warp is folded in, and else None.
     """
 
     reference: Array
     indexed: IndexedTerms
-    neighbours: Neighbours | None
     noise: Array | None
     nodes: Interpolation | None
 
@@ -116,17 +131,18 @@ class _SolveInputs(NamedTuple):
     noise: PyTree
     valid: Array
     output_warp: Array | None
+    leaf_warp: Array | None
     nodes: Interpolation | None
 
 
 class _LearnInputs(NamedTuple):
-    """The samples, the variances to start from, and the noise if it is known."""
+    """The samples, and the variances and the input warp to start from."""
 
     reference: Array
     present: Array
     columns: Array
     variances: Array
-    noise: Array | None
+    input_warp: Array | None
 
 
 class _Learned(NamedTuple):
@@ -147,22 +163,23 @@ def traced_fit(
     gradients: Array | None = None,
     noise: Array | None = None,
     adapt: bool = False,
+    warp: bool = False,
 ) -> TracedFit:
     """Fit checked values (m, *out) and gradients (m, d, *out), at points (m, d)."""
-    neighbours = to_device(_neighbours(basis.terms)) if adapt else None
     nodes = None
     if basis.output_warp is not None:
         nodes = to_device(_nodes(basis.domain, basis.terms, default_float()))
-    common = _Common(reference, to_device(basis.terms.indexed), neighbours, noise, nodes)
+    common = _Common(reference, to_device(basis.terms.unwarped), noise, nodes)
     given = Hyperparameters(
-        basis.variances, basis.noise_fraction, basis.optimism, basis.output_warp
+        variances=basis.variances,
+        noise_fraction=basis.noise_fraction,
+        optimism=basis.optimism,
+        input_warp=to_device(basis.terms.input_warp) if basis.warps is None else basis.warps.inputs,
+        output_warp=basis.output_warp,
+        leaf_warp=None if basis.warps is None else basis.warps.values,
     )
-    return _fit(common, given, values, gradients, basis.domain, function_layout(values))
-
-
-@functools.lru_cache(maxsize=4)
-def _neighbours(terms: Terms) -> Neighbours:
-    return neighbours_of(terms.value)
+    layout = function_layout(values)
+    return _fit(common, given, values, gradients, basis.domain, layout, Learning(adapt, warp))
 
 
 @functools.lru_cache(maxsize=4)
@@ -174,7 +191,7 @@ def _cast_floats(tree: PyTree, dtype: np.dtype) -> PyTree:
     return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, tree)
 
 
-@compiled("domain", "layout")
+@compiled("domain", "layout", "learning")
 def _fit(
     common: _Common,
     given: Hyperparameters,
@@ -182,10 +199,10 @@ def _fit(
     gradients: Array | None,
     domain: Domain,
     layout: Layout,
+    learning: Learning,
 ) -> TracedFit:
     chart = chart_of(domain)
-    learns = common.neighbours is not None
-    apart = learns or given.variances.ndim > _LEADING_AXES.variances
+    apart = learning.variances or any(map(_has_output_axes, given, _LEADING_AXES))
     real_dtype = np.finfo(values.dtype).dtype
     # Under the caller's jit these are constants, which XLA would spend seconds folding.
     common, given = lax.optimization_barrier(_cast_floats((common, given), real_dtype))
@@ -199,11 +216,11 @@ def _fit(
 
     def fit_shard(common: _Common, given: Hyperparameters, y: Array, present: Array) -> TracedFit:
         if apart:
-            return _fit_apart(chart, common, given, y, present)
-        fit = _fit_together(chart, common, given, y, present)
+            return _fit_apart(chart, learning, common, given, y, present)
+        fit = _fit_together(chart, learning, common, given, y, present)
         return fit._replace(residual=jnp.broadcast_to(fit.residual, y.shape[_SAMPLE_AXES:]))
 
-    in_specs, out_specs = _partition_specs(layout, given, apart, learns)
+    in_specs, out_specs = _partition_specs(layout, given, apart, learning)
     fit = per_device(fit_shard, layout.mesh, in_specs, out_specs)(common, given, y, present)
     return fit._replace(residual=fit.residual.max(), complete=complete)
 
@@ -213,7 +230,7 @@ def _has_output_axes(array: Array | None, leading_axes: int) -> bool:
 
 
 def _partition_specs(
-    layout: Layout, given: Hyperparameters, apart: bool, learns: bool
+    layout: Layout, given: Hyperparameters, apart: bool, learning: Learning
 ) -> tuple[PyTree, PyTree]:
     """Return the shardings of a shard's arguments and results. Only outputs' axes are split."""
     replicated = PartitionSpec()
@@ -227,13 +244,25 @@ def _partition_specs(
         for array, leading in zip(given, _LEADING_AXES, strict=True)
     )
     of_present = split(_SAMPLE_AXES) if apart else replicated
-    of_learned = Hyperparameters(split(1), split(0), split(0)) if learns else None
-    of_results = TracedFit(split(1), split(0), split(0), split(0), of_learned)
+    of_learned = None
+    if learning.variances:
+        of_input_warp = split(_LEADING_AXES.input_warp) if learning.warps else None
+        of_learned = Hyperparameters(split(1), split(0), split(0), of_input_warp)
+    has_leaf_warp = learning.warps or given.leaf_warp is not None
+    of_leaf_warp = split(_LEADING_AXES.leaf_warp) if has_leaf_warp else None
+    of_results = TracedFit(
+        split(1), split(0), split(0), split(0), split(0), of_learned, of_leaf_warp
+    )
     return (replicated, of_given, split(_SAMPLE_AXES), of_present), of_results
 
 
 def _fit_apart(
-    chart: Chart, common: _Common, given: Hyperparameters, y: Array, present: Array
+    chart: Chart,
+    learning: Learning,
+    common: _Common,
+    given: Hyperparameters,
+    y: Array,
+    present: Array,
 ) -> TracedFit:
     """Fit each output of y (blocks, m, *out) alone, with its own variances and missing samples."""
     out = y.shape[_SAMPLE_AXES:]
@@ -249,7 +278,7 @@ def _fit_apart(
         arrays.append(outputs_first(array, leading) if is_mapped else array)
         axes.append(0 if is_mapped else None)
 
-    fit_one = functools.partial(_fit_together, chart, common)
+    fit_one = functools.partial(_fit_together, chart, learning, common)
     fits = jax.vmap(fit_one, in_axes=(Hyperparameters._make(axes), 0, 0), out_axes=-1)(
         Hyperparameters._make(arrays),
         outputs_first(y, _SAMPLE_AXES),
@@ -259,7 +288,12 @@ def _fit_apart(
 
 
 def _fit_together(
-    chart: Chart, common: _Common, given: Hyperparameters, y: Array, present: Array
+    chart: Chart,
+    learning: Learning,
+    common: _Common,
+    given: Hyperparameters,
+    y: Array,
+    present: Array,
 ) -> TracedFit:
     """Fit right sides (blocks, m, *out) with one set of variances. `present` is (blocks, m)."""
     values = y[0]
@@ -273,12 +307,15 @@ def _fit_together(
 
     indexed = common.indexed
     learned = None
-    if common.neighbours is not None:
-        samples = _LearnInputs(common.reference, present, columns, given.variances, noise)
-        tables = (common.indexed, common.neighbours)
-        learn = functools.partial(_learn, chart)
-        learned = shared_call(learn, lax.stop_gradient(samples), tables, at_once=1)
-        given = learned.hyperparameters
+    if learning.variances:
+        # A known noise is that of the values, and would not be that of warped values.
+        warp_output = learning.warps and noise is None and not jnp.iscomplexobj(y)
+        learn = functools.partial(_learn, chart, learning.warps, warp_output)
+        samples = _LearnInputs(
+            common.reference, present, columns, given.variances, given.input_warp
+        )
+        learned = shared_call(learn, lax.stop_gradient(samples), indexed, at_once=1)
+        given = _with_learned(given, learned.hyperparameters)
         indexed = indexed.part(learned.kept)
         if noise is not None:
             noise = noise * learned.noise_factor
@@ -288,29 +325,46 @@ def _fit_together(
     inputs = _SolveInputs(
         reference=common.reference,
         present=present,
-        indexed=indexed,
+        indexed=indexed.with_warp(given.input_warp),
         variances=given.variances,
         noise=noise,
         valid=valid,
         output_warp=given.output_warp,
+        leaf_warp=None if jnp.iscomplexobj(y) else given.leaf_warp,
         nodes=common.nodes,
     )
-    fit = shared_call(functools.partial(_solve, chart), inputs, columns, at_once=1)
+    fit, leaf_warp = shared_call(functools.partial(_solve, chart), inputs, columns, at_once=1)
 
     coefficients = fit.coefficients
+    found = None
     if learned is not None:
         size = len(common.indexed)
         coefficients = _scatter_rows(coefficients, learned.kept, size)
-        given = given._replace(variances=_scatter_rows(given.variances, learned.kept, size))
+        variances = _scatter_rows(given.variances, learned.kept, size)
+        found = learned.hyperparameters._replace(variances=variances, leaf_warp=None)
+    if leaf_warp is not None:
+        leaf_warp = leaf_warp.reshape(OUTPUT_WARP_ROWS, *out)
+    elif given.leaf_warp is not None:
+        leaf_warp = jnp.zeros((OUTPUT_WARP_ROWS, *out), columns.dtype)
     errors = jnp.asarray(apply_optimism(fit.errors, given.optimism))
-    errors = inf_unless(jnp.isfinite(fit.errors), errors)
+    errors = inf_unless(jnp.isfinite(errors), errors)
+    sample_errors = jnp.asarray(apply_optimism(fit.sample_errors, given.optimism))
     succeeded = jnp.isfinite(errors).all() & jnp.isfinite(fit.residual)
     return TracedFit(
         coefficients=from_columns(coefficients, values),
         errors=_norm_by_output(errors, values),
+        sample_errors=_norm_by_output(sample_errors, values),
         spreads=_norm_by_output(fit.spreads, values),
         residual=jnp.where(succeeded, fit.residual, jnp.inf),
-        learned=None if learned is None else given,
+        learned=found,
+        leaf_warp=leaf_warp,
+    )
+
+
+def _with_learned(given: Hyperparameters, learned: Hyperparameters) -> Hyperparameters:
+    """Return the given arrays, with those that were learned in their place."""
+    return Hyperparameters._make(
+        old if new is None else new for old, new in zip(given, learned, strict=True)
     )
 
 
@@ -328,8 +382,13 @@ def _norm_by_output(by_column: Array, values: Array) -> Array:
     return jnp.hypot(real, imaginary).reshape(out)
 
 
-def _solve(chart: Chart, copies: int, inputs: _SolveInputs, columns: Array) -> LinearFit:
-    """Fit real columns (blocks, m, columns). The results are NaN if the inputs are not valid."""
+def _solve(
+    chart: Chart, copies: int, inputs: _SolveInputs, columns: Array
+) -> tuple[LinearFit, Array | None]:
+    """Fit real columns (blocks, m, columns). The results are NaN if the inputs are not valid.
+
+    A leaf warp keeps its shape, and takes each column's range. Those warps are returned too.
+    """
     present = inputs.present
     has_enough = present[0].sum() >= LEAST_SAMPLES
     is_outside = chart.is_outside(inputs.reference).any(axis=1) & present.any(axis=0)
@@ -341,26 +400,45 @@ def _solve(chart: Chart, copies: int, inputs: _SolveInputs, columns: Array) -> L
     system = System(
         observations, inputs.indexed, inputs.variances, inputs.noise, columns.shape[-1], copies
     )
+    if inputs.leaf_warp is not None:
+        given = OutputWarp.from_array(inputs.leaf_warp)
+        warp, warped = warp_own_range(columns, present, given.skew, given.stretch, given.exists)
+        fit = system.fit(warped.right_sides, keep_residuals=True)
+        return judge_in_values(system, fit, warped.right_sides, warp), jnp.asarray(warp.to_array())
     if inputs.output_warp is None or inputs.nodes is None:
-        return system.fit(columns)
+        return system.fit(columns), None
     warp = OutputWarp.from_array(inputs.output_warp)
-    return fit_through_warp(system, inputs.indexed, inputs.nodes, warp, columns)
+    return fit_through_warp(system, inputs.indexed, inputs.nodes, warp, columns), None
 
 
 def _learn(
-    chart: Chart, _: int, inputs: _LearnInputs, tables: tuple[IndexedTerms, Neighbours]
+    chart: Chart,
+    warp_inputs: bool,
+    warp_output: bool,
+    _: int,
+    inputs: _LearnInputs,
+    indexed: IndexedTerms,
 ) -> _Learned:
-    """Learn the variances of one output from its standardised values."""
-    indexed, neighbours = tables
+    """Learn the prior of one output, and put it in the form in which a basis holds it."""
     observations = observations_at(chart, inputs.reference, inputs.present)
-    y, spreads = standardise(observations, inputs.columns, together=True)
-    spread = jnp.where(spreads > 0, spreads, 1)[0]
-    noise = None if inputs.noise is None else inputs.noise / spread / spread
-    found = adapted(observations, indexed, neighbours, inputs.variances, noise, jnp.asarray(y))
+    indexed = indexed.with_warp(inputs.input_warp)
+    found = learn_prior(
+        observations, indexed, inputs.variances, inputs.columns, warp_inputs, warp_output
+    )
 
+    spreads = standardise(observations, inputs.columns, together=True)[1]
+    spread = jnp.where(spreads > 0, spreads, 1)[0]
     total_variance = found.variances.at[0].set(0).sum()  # without the constant's
     noise_fraction = found.noise / jnp.maximum(total_variance, _LEAST_TOTAL_VARIANCE)
     unit = jnp.asarray(variance_unit(spread))
     variances = unit * found.variances.at[0].set(1)
     hyperparameters = Hyperparameters(variances, noise_fraction, found.optimism)
+    if warp_inputs:
+        input_warp = found.input_warp
+        if input_warp is None:
+            input_warp = jnp.zeros((2, chart.domain.dim), unit.dtype)
+        leaf_warp = jnp.zeros(OUTPUT_WARP_ROWS, unit.dtype)
+        if found.output_shape is not None:  # `_solve` gives it the range of the values
+            leaf_warp = jnp.concatenate([jnp.arange(2, dtype=unit.dtype), found.output_shape])
+        hyperparameters = hyperparameters._replace(input_warp=input_warp, leaf_warp=leaf_warp)
     return _Learned(found.kept, hyperparameters, noise_factor=unit / spread / spread)

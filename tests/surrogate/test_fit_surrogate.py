@@ -206,6 +206,8 @@ def test_memory_is_far_below_that_of_the_matrix(count, size):
         ({"noise": -1.0}, ValueError, "noise must be finite"),
         ({"noise": np.ones(16)}, ValueError, "one number"),
         ({"adapt": 1}, TypeError, "True or False"),
+        ({"adapt": True, "warp": 1}, TypeError, "warp must be True or False"),
+        ({"warp": True}, ValueError, "needs adapt=True"),
     ],
 )
 def test_bad_arguments(change, error, message):

@@ -154,12 +154,6 @@ def test_a_grid_resolves_a_polynomial_and_a_fixed_coordinate_is_named():
     assert relative_error(s, f) < 1e-12 and not s.basis.degrees[:, 2].any()
 
 
-@pytest.mark.parametrize(("x", "cause"), [(grid(6, 2), "grid"), (X[:12].repeat(3, 0), "repeated")])
-def test_adapting_warns_of_points_that_are_not_scattered(x, cause):
-    with pytest.warns(RuntimeWarning, match=f"needs scattered points.*{cause}"):
-        jl.fit_surrogate(x, jl.basis(BOX, 6), x.sum(axis=1), adapt=True)
-
-
 PLANS = {
     "box": lambda: jl.plan(jl.Box([0, -3, 5], [1, 3, 6], [False, True, False]), 20),
     "even": lambda: jl.plan(NAMED, 20, design="even"),

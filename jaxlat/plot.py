@@ -21,10 +21,19 @@ from jaxlat._lattice.designs.frequencies import Frequencies, require_frequencies
 from jaxlat._lattice.designs.lattice import Design, Subsample, require_design
 from jaxlat._lattice.spaces.korobov import Korobov
 from jaxlat._lattice.spaces.weights import Weights
-from jaxlat._surrogate.basis.basis import OUTPUT_WARP_ROWS, basis_record
+from jaxlat._surrogate.basis.basis import Basis, basis_record, count_stack_axes, input_warp_of
+from jaxlat._surrogate.basis.summary import QUARTERS
+from jaxlat._surrogate.domain.chart import chart_of
 from jaxlat._surrogate.domain.domains import input_labels
 from jaxlat._surrogate.model.effects import main_effects, quantile_grid
-from jaxlat._surrogate.model.selection import name_output, name_term, select_inputs, select_outputs
+from jaxlat._surrogate.model.selection import (
+    name_output,
+    name_term,
+    pick_output,
+    real_output,
+    select_inputs,
+    select_outputs,
+)
 from jaxlat._surrogate.model.surrogate import Surrogate, surrogate_record, variance_parts
 from jaxlat._tuning.tuning import Tuning
 
@@ -57,6 +66,7 @@ _MAX_NAMED_OUTPUTS = 12
 _CLOSEST_TICKS = 2.5  # names of outputs may be this many times closer than their even spacing
 _CURVE_POINTS = 201
 _GRID_ALPHA = 0.3
+_LEAST_WEIGHT = 1e-8  # smaller weights of a basis are drawn here, as a logarithmic axis has no zero
 
 
 def _get_axes(ax: Axes | None) -> Any:
@@ -179,26 +189,104 @@ def convergence(
     return _label_axes(ax, style, xlabel="samples", ylabel="L2 error")
 
 
-def weights(space: Korobov | Weights, *, ax: Axes | None = None, **style: object) -> Axes:
-    """The weight gamma_j of each coordinate, on a logarithmic axis.
+def weights(
+    space: Korobov | Weights | Basis, *, top: Count = 20, ax: Axes | None = None, **style: object
+) -> Axes:
+    """The weight of each coordinate, on a logarithmic axis.
+
+    A space shows its gamma_j. A basis shows `Basis.by_input`, with a row for each input, the
+    heaviest first. Each output and each member of a stack has a dot, and a stroke marks their
+    median. If any range is warped, a panel on the right shows where its quartiles lie.
 
     Args:
-        space: A `Korobov` space, or its weights.
+        space: A `Korobov` space, its weights, or a `Basis` such as a surrogate's.
+        top: The most inputs of a basis to show.
         ax: The axes to draw on.
-        **style: Keywords for matplotlib's ``semilogy``.
+        **style: Keywords for matplotlib's ``semilogy``, or its ``semilogx`` for a basis.
 
     Returns:
         The axes.
 
     >>> len(jl.plot.weights(jl.ProductWeights([1.0, 0.1, 0.01])).lines)
     1
+    >>> domain = jl.Inputs({"a": (0, 1), "b": (0, 1)})
+    >>> s = jl.approximate(lambda x: x[:, 0] + 2 * x[:, 1], domain, 16)
+    >>> [label.get_text() for label in jl.plot.weights(s.basis).get_yticklabels()]
+    ['b', 'a']
     """
+    if isinstance(space, Basis):
+        return _draw_basis(space, top, ax, style)
     family = space.weights if isinstance(space, Korobov) else space
-    require_type(family, Weights, "space", "a Korobov space or its weights")
+    require_type(family, Weights, "space", "a Korobov space, its weights, or a surrogate's .basis")
     ax = _get_axes(ax)
     ax.semilogy(np.asarray(family.gamma), **{"marker": "o", "linestyle": ""} | style)
     ax.locator_params(axis="x", integer=True)
     return _label_axes(ax, style, xlabel="coordinate", ylabel="weight")
+
+
+def _draw_basis(basis: Basis, top: Count, ax: Axes | None, style: dict[str, Any]) -> Axes:
+    """Draw the weights of a basis's inputs, and their warps if there are any."""
+    summary = basis.by_input()
+    axis = count_stack_axes(basis_record(basis))
+    # The outputs and the members of a stack all go on one last axis.
+    weights = np.moveaxis(_to_numpy(summary.weights), axis, 0).reshape(basis.dim, -1)
+    quartiles = np.moveaxis(_to_numpy(summary.quartiles), (axis, axis + 1), (0, 1))
+    quartiles = quartiles.reshape(len(QUARTERS), basis.dim, -1)
+    shown = _find_largest(np.median(weights, axis=1), top)
+    count = weights.shape[1]
+    rows = np.arange(len(shown))
+    heights = rows[:, None] + _BAR_HEIGHT * ((np.arange(count) + 0.5) / count - 0.5)
+    dots = {"marker": "o", "linestyle": "", "markeredgewidth": 0}
+    if count > 1:
+        dots |= {"markersize": 4, "alpha": max(count**-0.25, 0.15)}
+
+    ax = _get_axes(ax)
+    weights = np.maximum(weights[shown], _LEAST_WEIGHT)
+    ax.semilogx(weights.ravel(), heights.ravel(), **dots | style)
+    if count > 1:
+        ax.plot(np.median(weights, axis=1), rows, "k|", markersize=12)
+    ax.set_yticks(rows, [input_labels(basis.domain)[j] for j in shown])
+    ax.grid(alpha=_GRID_ALPHA)
+    ax.set(ylim=(len(shown) - 0.5, -0.5))
+
+    chart = chart_of(basis.domain)
+    fractions = (quartiles - chart.origin[:, None]) / chart.width[:, None]
+    fractions = np.where(chart.ranged[:, None], fractions, np.nan)[:, shown]
+    if input_warp_of(basis_record(basis)) is not None and chart.ranged[shown].any():
+        _draw_quartiles(ax, fractions, heights, dots)
+    xlabel = "share of the prior variance"
+    if (weights == _LEAST_WEIGHT).any():
+        xlabel += f", from {_LEAST_WEIGHT:g} up"
+    return _label_axes(ax, style, xlabel=xlabel, ylabel=_name_input_axis(len(shown), basis.dim))
+
+
+def _draw_quartiles(
+    ax: Axes, fractions: np.ndarray, heights: np.ndarray, dots: dict[str, Any]
+) -> None:
+    """Draw the quartiles (3, inputs, outputs), as fractions of their ranges, beside the axes."""
+    panel = _add_panel(ax)
+    for own, colour in zip(fractions, ["C1", "C2", "C4"], strict=True):
+        panel.plot(own.ravel(), heights.ravel(), color=colour, **dots)
+    panel.set_xticks([0, *QUARTERS, 1], ["lower", "¼", "½", "¾", "upper"])
+    panel.set_yticks(np.arange(len(heights)), [""] * len(heights))
+    panel.grid(alpha=_GRID_ALPHA)
+    panel.set(xlim=_UNIT_LIMITS, ylim=ax.get_ylim(), xlabel="quartiles of the warp")
+
+
+def _add_panel(ax: Any) -> Axes:
+    """Give the right part of the axes' place to new axes, as a colour bar does."""
+    place = ax.get_subplotspec()
+    if place is None:  # the axes are in no grid
+        left, bottom, width, height = ax.get_position().bounds
+        ax.set_position((left, bottom, 0.55 * width, height))
+        return ax.figure.add_axes((left + 0.6 * width, bottom, 0.4 * width, height))
+    grid = place.subgridspec(1, 2, width_ratios=(3, 2))
+    ax.set_subplotspec(grid[0])
+    return ax.figure.add_subplot(grid[1])
+
+
+def _name_input_axis(shown: int, dim: int) -> str:
+    return "input" if shown == dim else f"the leading {shown} of {dim} inputs"
 
 
 def history(
@@ -248,7 +336,7 @@ def _pick_first_output(s: Surrogate, output: Output) -> _DrawnOutput:
         title = name_output(s, column)
     if len(columns) > 1:
         title += f", the first of {len(columns)}"
-    coefficients = _to_numpy(s.coefficients).reshape(s.size, -1)[:, column]
+    coefficients = pick_output(s.coefficients, 1, column)
     return _DrawnOutput(column, coefficients, title)
 
 
@@ -294,7 +382,7 @@ def sobol(
     else:
         _draw_index_map(ax, s, columns, total[shown], style)
     ax.set_yticks(np.arange(len(shown)), [input_labels(s.domain)[j] for j in shown])
-    ax.set(ylabel="input" if len(shown) == dim else f"the leading {len(shown)} of {dim} inputs")
+    ax.set(ylabel=_name_input_axis(len(shown), dim))
     return ax
 
 
@@ -375,7 +463,7 @@ def effects(
     domain = to_host(s.domain, "plot.effects")
     names = input_labels(s.domain)
     probabilities, x = quantile_grid(domain, _CURVE_POINTS)
-    curves = main_effects(s.basis, drawn.coefficients.real, x)
+    curves = main_effects(s.domain, real_output(s, drawn.column), x)
     if inputs is None:
         shown = _find_largest(curves.var(axis=0), top)
     else:
@@ -405,7 +493,8 @@ def spectrum(
 
     The prior is scaled to the coefficients' sum of squares, and the constant term is left out. A
     line marks `error_estimate`. Points far above the prior are terms that it did not expect. If
-    the fit has an output warp, the prior is for the warped values, and the legend says so.
+    the fit has an output warp, the prior is for the warped values, and the legend says so. Under
+    ``warp=True`` the coefficients are too, and the error, which is in other units, is left out.
 
     Args:
         s: A `Surrogate`.
@@ -438,9 +527,10 @@ def spectrum(
     lines = ax.plot(positions, sizes, **defaults | style)
     prior_label = "prior, on the fitted scale" if is_warped else "prior"
     lines += ax.plot(positions, prior, "k", label=prior_label)
-    error = _to_numpy(surrogate_record(s).error).flat[drawn.column]
-    height = np.nan if error == 0 else error  # a logarithmic axis has no zero
-    lines.append(ax.axhline(height, color="k", linestyle=":", label="error estimate"))
+    if real_output(s, drawn.column).output_warp is None:
+        error = pick_output(surrogate_record(s).error, 0, drawn.column)
+        height = np.nan if error == 0 else float(error)  # a logarithmic axis has no zero
+        lines.append(ax.axhline(height, color="k", linestyle=":", label="error estimate"))
     for i in _find_largest(sizes, top):
         lines += ax.plot(positions[i], sizes[i], "o", label=name_term(s, terms[i]))
     ax.legend(handles=lines, fontsize="small", loc="lower left")
@@ -451,10 +541,6 @@ def spectrum(
 def _read_prior(s: Surrogate, column: int) -> tuple[np.ndarray, bool]:
     """Return the prior variances of one of the flattened outputs, and whether it is warped."""
     record = basis_record(s.basis)
-    variances = _to_numpy(record.variances).reshape(s.size, -1)
-    if variances.shape[1] == 1:  # all outputs share one prior
-        column = 0
-    if record.output_warp is None:
-        return variances[:, column], False
-    output_warp = _to_numpy(record.output_warp).reshape(OUTPUT_WARP_ROWS, -1)
-    return variances[:, column], bool(output_warp[:, column].any())
+    output_warp = record.output_warp if record.warps is None else record.warps.values
+    is_warped = output_warp is not None and bool(pick_output(output_warp, 1, column).any())
+    return pick_output(record.variances, 1, column), is_warped

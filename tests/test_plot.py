@@ -1,3 +1,4 @@
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -5,6 +6,8 @@ from scipy import stats
 
 import jaxlat as jl
 from tests import reference as ref
+from tests.surrogate import warped
+from tests.surrogate.dense import MIXED
 
 
 def test_pictures_show_the_data():
@@ -108,3 +111,48 @@ def test_effects_on_bent_ranges(ax):
     nodes, weights = np.polynomial.legendre.leggauss(100)
     grid = np.stack(np.meshgrid(0.505 + 0.495 * nodes, x), axis=-1)
     np.testing.assert_allclose(y, np.asarray(s(grid)) @ weights / 2 - s.mean(), atol=1e-7)
+
+
+BASIS = jl.basis(MIXED, 24)
+PARTS = warped.draw(BASIS, 4)
+
+
+@pytest.mark.parametrize(("parts", "atol"), [(PARTS[:2], 1e-8), (PARTS, 1e-3)])
+def test_effects_go_through_the_outputs_own_warps(parts, atol, ax):
+    s = warped.build(BASIS, *parts)
+    x, y = jl.plot.effects(s, 1, inputs=0, ax=ax).lines[0].get_data()
+    grid, weights = warped.gauss_grid(MIXED)
+    own = [part[..., 1] for part in parts]
+    mean = np.einsum("i,j,k->ijk", *weights).ravel() @ warped.values(BASIS, grid, *own)
+    plane = grid[: len(weights[0]) ** 2].copy()
+    for i in 0, 70, 200:
+        plane[:, 0] = x[i]
+        conditional = np.outer(*weights[1:]).ravel() @ warped.values(BASIS, plane, *own)
+        assert y[i] == pytest.approx(conditional - mean, abs=atol)
+
+
+def test_the_spectrum_of_warped_values_has_no_error_in_other_units(ax):
+    s = warped.build(BASIS, *PARTS)
+    for output, has_error in (0, False), (3, True):
+        ax.clear()
+        labels = texts(jl.plot.spectrum(s, output, ax=ax).get_legend().get_texts())
+        assert ("error estimate" in labels) == ("prior" in labels) == has_error
+
+
+def test_the_weights_of_outputs_and_of_a_stack(ax):
+    basis = warped.build(BASIS, *PARTS).basis
+    stack = jax.tree.map(lambda leaf: np.moveaxis(np.asarray(leaf), -1, 0), basis)
+    weights, quartiles = map(np.asarray, jax.tree.leaves(basis.by_input()))
+    order = np.argsort(-np.median(weights, axis=1))
+    for batch in basis, stack:
+        ax.clear()
+        dots, medians = jl.plot.weights(batch, ax=ax).lines
+        assert texts(ax.get_yticklabels()) == [f"x[{j}]" for j in order]
+        np.testing.assert_allclose(dots.get_xdata(), weights[order].ravel())
+        np.testing.assert_allclose(medians.get_xdata(), np.median(weights, axis=1)[order])
+        middles = ax.figure.axes[-1].lines[1].get_xdata().reshape(3, 4)[np.argsort(order)]
+        np.testing.assert_allclose(middles[0], (quartiles[1, 0] + 2) / 3)
+        assert np.isnan(middles[1]).all()  # a period has no warp
+    ax.clear()
+    assert "2 of 3" in jl.plot.weights(BASIS, top=2, ax=ax).get_ylabel()
+    assert len(ax.figure.axes) == 3  # a basis without warps adds no panel

@@ -24,6 +24,7 @@ from jaxlat._core.tracing.pytree import Pytree
 from jaxlat._io import schema
 from jaxlat._lattice.fit.error import ErrorEstimate
 from jaxlat._lattice.operators.lsqr import LsqrInfo
+from jaxlat._surrogate.basis.summary import InputSummary
 from jaxlat._surrogate.model.statistics import SobolIndices
 from jaxlat._tuning.tuning import Tuning
 
@@ -31,7 +32,7 @@ EXPORTS = [(m, name) for m in (jl, jl.bounds, jl.plot, jl.testfunctions) for nam
 EXPORTED_CLASSES = [x for m, name in EXPORTS if inspect.isclass(x := getattr(m, name))]
 CLASSES = {
     base
-    for cls in (*EXPORTED_CLASSES, ErrorEstimate, LsqrInfo, SobolIndices, Tuning)
+    for cls in (*EXPORTED_CLASSES, ErrorEstimate, InputSummary, LsqrInfo, SobolIndices, Tuning)
     for base in cls.__mro__
     if base not in (Pytree, object)
 }
@@ -195,6 +196,7 @@ def use_surrogates(folder):
     frame = pd.DataFrame(x, columns=["a", "b"])
     s(x), s(frame), s.mean(), s.variance()
     check_attributes(s, s.basis, s.sobol(), plan, domain, jl.Torus(2), jl.Box(0, [1, 2]))
+    check_attributes(s.basis.by_input())
     jl.fit(jl.Plan.from_points(domain, frame), frame["a"], rescale=False)
     basis = jl.basis(domain, 6)
     basis = basis.weighted(np.ones(len(basis)))
@@ -207,6 +209,7 @@ def use_surrogates(folder):
         jl.save(folder / "stored", obj), jl.load(folder / "stored")
     ax = jl.plot.sobol(s, ("both", 0), top=1)
     jl.plot.effects(s, "sum", inputs=["a", 1], ax=ax), jl.plot.spectrum(s, ax=ax)
+    jl.plot.weights(s.basis, top=1, ax=ax)
     for cls in jl.Basis, jl.Frequencies, jl.Plan:
         with pytest.raises(TypeError, match="get a|build a"):
             cls()

@@ -1,14 +1,17 @@
-"""What is stored of each class in format 2: plain data under names that are the format's own.
+"""What is stored of each class in format 3: plain data under names that are the format's own.
 
 An object is ``{"kind": ..., name: value, ...}``, where a value is a number, a string, None, an
 array, a list or another object. The kinds and names here never change, whatever becomes of the
-classes. A new field needs a default for the files that lack it; any other change needs a new
-version.
+classes. A new field goes into its kind's `added`, with its value for the files that lack it. If an
+earlier release would misread a file by ignoring that field, the version must rise too, as it must
+for any other change.
+
+Format 2 differs only in that a basis has no "warps", and that "bends" has no axes of outputs.
 """
 
 import collections
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -24,7 +27,7 @@ from jaxlat._lattice.fit.fourier_model import FourierModel
 from jaxlat._lattice.fit.kernel import KernelModel
 from jaxlat._lattice.spaces.korobov import Korobov
 from jaxlat._lattice.spaces.weights import PODWeights, ProductWeights, SPODWeights, Weights
-from jaxlat._surrogate.basis.basis import Basis, BasisRecord, Terms, basis_record, make_basis
+from jaxlat._surrogate.basis.basis import Basis, BasisRecord, Terms, Warps, basis_record, make_basis
 from jaxlat._surrogate.basis.terms import coordinate_of, factor, signed_degree_of
 from jaxlat._surrogate.domain.domains import Box, Domain, Inputs, Torus, input_laws
 from jaxlat._surrogate.domain.laws import Law
@@ -64,12 +67,14 @@ class _Kind(NamedTuple):
         write: It returns an object's stored fields.
         read: It builds the object from those fields.
         on_host: Whether its arrays, and those of the objects within it, stay in NumPy when read.
+        added: The fields that earlier files lack, with the values that stand in for them.
     """
 
     type: type
     write: Callable[[Any], Fields]
     read: Callable[[Fields], Any]
     on_host: bool = False
+    added: Mapping[str, Any] = {}
 
 
 def _attributes(cls: Any, *, on_host: bool = False, **stored: str) -> _Kind:
@@ -141,6 +146,7 @@ def _write_basis(basis: Basis) -> Fields:
         "optimism": record.optimism,
         "scale": record.output_warp,
         "method": record.method,
+        "warps": record.warps,
     }
 
 
@@ -153,6 +159,7 @@ def _read_basis(fields: Fields) -> Basis:
         optimism=fields["optimism"],
         output_warp=fields["scale"],
         method=fields["method"],
+        warps=fields["warps"],
     )
     return make_basis(record)
 
@@ -307,7 +314,7 @@ _PUBLIC = {
         info="info",
     ),
     "solve info": _attributes(SolveInfo, converged="converged", residual="residual"),
-    "basis": _Kind(Basis, _write_basis, _read_basis),
+    "basis": _Kind(Basis, _write_basis, _read_basis, added={"warps": None}),
     "surrogate": _Kind(Surrogate, _write_surrogate, _read_surrogate),
     "sobol indices": _Kind(SobolIndices, _write_indices, _read_indices),
 }
@@ -329,6 +336,7 @@ _KINDS = _PUBLIC | {
         couplings="couplings",
     ),
     "terms": _Kind(Terms, _write_terms, _read_terms, on_host=True),
+    "warps": _attributes(Warps, inputs="inputs", values="values"),
     "outputs": _Kind(Outputs, _write_outputs, _read_outputs),
     "container": _Kind(_Container, _Container._asdict, _read_tree),
 }
@@ -367,7 +375,7 @@ def describe(node: object, store: Callable[[np.ndarray, str], Fields], path: str
 
 
 def insert_arrays(node: Any, read: Callable[[Fields], np.ndarray]) -> Any:
-    """Replace each ``{"array": ...}`` in the JSON of either format, and each list by a tuple."""
+    """Replace each ``{"array": ...}`` in the JSON of any format, and each list by a tuple."""
     if isinstance(node, list):
         return tuple(insert_arrays(item, read) for item in node)
     if not isinstance(node, dict):
@@ -389,7 +397,7 @@ def restore(node: Any, rounded: list[np.ndarray], on_host: bool = False) -> Any:
         kind = _KINDS[node["kind"]]
         on_host = on_host or kind.on_host
         fields = {name: restore(value, rounded, on_host) for name, value in node.items()}
-        return kind.read(fields)
+        return kind.read({**kind.added, **fields})
     if isinstance(node, tuple):
         return tuple(restore(item, rounded, on_host) for item in node)
     if on_host or not isinstance(node, np.ndarray):

@@ -16,7 +16,7 @@ from jaxlat._io import format1, schema
 from jaxlat._io.files import PathLike, as_path, atomic_write, require_size
 from jaxlat._io.schema import Storable
 
-VERSION = 2
+VERSION = 3
 MAX_BYTES = 2**36
 # So much of the limit is left for the manifest and the archive's own headers.
 _OVERHEAD_BYTES = 2**20

@@ -12,10 +12,12 @@ import pytest
 
 import jaxlat as jl
 from tests import reference as ref
+from tests.surrogate import warped
 from tests.surrogate.dense import LAWS, MIXED
 
 FORMAT_1 = Path(__file__).parents[1] / "data" / "format1"
 FORMAT_2 = FORMAT_1.with_name("format2")
+FORMAT_3 = FORMAT_1.with_name("format3")
 X = np.array([[0.25, 0.5], [0.7, 0.1]])
 LATTICE = jl.Lattice(13, [1, 5], [0.1, 0.2])
 
@@ -137,6 +139,29 @@ def test_format_2_opens_for_good():
     x, tree = np.array([[2.0, 1.5, 1.2]]), found["tree"]
     jax.tree.map(lambda a, b: ref.assert_close(a, b, 1e-6), tree(x), named(x))
     assert tree.mean()["sum"] == pytest.approx(4.5 + np.exp(1 / 8), rel=1e-6)
+
+
+def test_format_3_opens_for_good():
+    """`make_format3.py` wrote the files. Their numbers are the arguments of the formulas."""
+    found = {path.stem: jl.load(path) for path in FORMAT_3.glob("*.jaxlat")}
+    x = np.array([[-1.5, 100.0, 0.4], [0.5, 20.0, 0.1]])
+    basis = found["basis"]
+    assert_identical(basis, found["leaves"].basis)
+    parts = warped.draw(basis)
+    ref.assert_close(found["static"](x), warped.all_values(basis, x, *parts[:2]), 1e-12)
+    ref.assert_close(found["leaves"](x), warped.all_values(basis, x, *parts), 1e-12)
+    ref.assert_close(found["stack"](x), warped.all_values(basis, x, *parts).T, 1e-12)
+
+
+def test_files_of_every_format_are_saved_again_whole_in_format_3(tmp_path):
+    for path in FORMAT_1.parent.glob("format*/*.jaxlat"):
+        obj = jl.load(path)
+        jl.save(tmp_path / "again", obj)
+        assert_identical(jl.load(tmp_path / "again"), obj)
+    with zipfile.ZipFile(tmp_path / "again") as archive:
+        assert json.loads(archive.read("manifest.json"))["version"] == 3
+    for folder in FORMAT_1, FORMAT_2:  # they gain no leaves
+        assert len(jax.tree.leaves(jl.load(folder / "surrogate.jaxlat"))) == 6
 
 
 @pytest.mark.parametrize(

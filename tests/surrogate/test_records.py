@@ -37,7 +37,7 @@ def test_fields_that_do_not_belong_together_are_refused(surrogate):
         make_basis(basis._replace(variances=np.ones(3)))
     with pytest.raises(ValueError, match="output warp has 4 parameters"):
         make_basis(basis._replace(output_warp=np.ones(3)))
-    with pytest.raises(ValueError, match=r"input warp must have shape \(2, 2\)"):
+    with pytest.raises(ValueError, match=r"input warp must have shape \(2, 2, \.\.\.\)"):
         make_basis(basis._replace(terms=Terms(basis.terms.value, np.ones((2, 3)))))
     with pytest.raises(ValueError, match="needs a coefficient for each"):
         make_surrogate(surrogate_record(surrogate)._replace(coefficients=np.ones(3)))

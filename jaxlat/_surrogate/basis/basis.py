@@ -3,23 +3,26 @@
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int, Real
 
-from jaxlat._core.arguments.checks import as_count, as_non_negative, require_same_dim
+from jaxlat._core.arguments.checks import as_count, as_non_negative, require_same_dim, warn
 from jaxlat._core.arguments.hints import Convertible, Count
 from jaxlat._core.backend import AnyArray
 from jaxlat._core.numerics.columns import safe_divide
 from jaxlat._core.numerics.hashing import Frozen
 from jaxlat._core.tracing.modes import compiled, default_float, default_int, to_device, to_host
 from jaxlat._core.tracing.pytree import Pytree, static
+from jaxlat._core.tracing.sharding import function_layout
 from jaxlat._lattice.construct.cross import Crosses
 from jaxlat._lattice.spaces.korobov import Korobov, inverse_decay, promote_space, require_space
 from jaxlat._lattice.spaces.weights import ProductWeights
 from jaxlat._surrogate.basis.evaluation import IndexedTerms, index_terms
+from jaxlat._surrogate.basis.summary import InputSummary, summarise_inputs
 from jaxlat._surrogate.basis.terms import (
     MAX_DEGREE,
     MAX_ORDER,
@@ -69,7 +72,7 @@ class Terms(Frozen):
     @property
     def warp_shape(self) -> tuple[int, ...]:
         """The shape of the outputs if each has its own input warp, and else ()."""
-        return np.shape(self.input_warp)[2:]
+        return () if self.input_warp is None else self.input_warp.shape[2:]
 
     @functools.cached_property
     def unwarped(self) -> IndexedTerms:
@@ -110,11 +113,11 @@ class Basis(Pytree):
     and the degree -l stands for the sine. The first term is the constant, which is never shrunk,
     whatever its variance. A basis that `fit` learned may also have an input warp, which maps each
     range before T_l sees it, and an output warp, such as the logarithm of the values.
-    `fit_surrogate` then uses both.
+    `fit_surrogate` then uses both. `by_input` tells what was learned about each input.
 
     Get one from `basis`, or as `Surrogate.basis`. The domain and the terms are static, so only the
-    variances are batched or trained. `variances` has shape (size,), or (size, *out) where each
-    output has learned its own.
+    variances are batched or trained, and the warps of ``fit_surrogate(..., warp=True)``.
+    `variances` has shape (size,), or (size, *out) where each output has learned its own.
 
     >>> basis = jl.basis(jl.Box([0, 0], [1, 1]), 6)
     >>> len(basis), basis.degrees.tolist()
@@ -186,6 +189,30 @@ class Basis(Pytree):
         # What was learned for each output does not apply to outputs of another shape.
         terms, warps = _pool_warps(record)
         return plain_basis(self.domain, terms, variances)._replace(_warps=warps)
+
+    def by_input(self) -> InputSummary:
+        """What the prior says about each input: how much it matters, and how it is warped.
+
+        It is pure. A stack of bases gives results with the stack's axes first.
+
+        Returns:
+            An object with `weights`, of shape (d, *out), and `quartiles`, of shape (3, d, *out).
+            The weight of an input is the fraction of the prior variance in the terms that depend
+            on it. Its quartiles cut its range into four parts to which the terms give equal room.
+            They are evenly spaced without a warp, and lie closer where the warp magnifies. An
+            input with a distribution has no warp, and gets the quartiles of that distribution.
+
+        >>> space = jl.Korobov(1, jl.ProductWeights([0.75, 0.25]))
+        >>> summary = jl.basis(jl.Box([0, 0], [1, 8]), 4, space=space).by_input()
+        >>> summary.weights.round(2).tolist()
+        [0.75, 0.25]
+        >>> summary.quartiles[:, 1].tolist()
+        [2.0, 4.0, 6.0]
+        """
+        summarise = _summarise
+        for _ in range(count_stack_axes(basis_record(self))):
+            summarise = jax.vmap(summarise)
+        return summarise(self)
 
     def __repr__(self) -> str:
         return f"Basis({self.domain!r}, size={len(self)})"
@@ -289,6 +316,40 @@ def _count_stack_axes_of_warps(warps: Warps, dim: int) -> int:
     )
 
 
+def count_stack_axes(record: BasisRecord) -> int:
+    """Return how many axes of a stack a basis has in front, which only its shapes can tell."""
+    if record.warps is not None:
+        return _count_stack_axes_of_warps(record.warps, record.domain.dim)
+    shape = np.shape(record.variances)
+    noise_shape = np.shape(record.noise_fraction)
+    counts = [
+        axis
+        for axis, length in enumerate(shape)
+        if length == len(record.terms)
+        and noise_shape in (shape[:axis], shape[:axis] + shape[axis + 1 :])
+    ]
+    if not counts:
+        raise ValueError(
+            f"variances of shape {shape} are not those of a basis of {len(record.terms)} terms, "
+            "or of a stack of such bases"
+        )
+    if len(counts) > 1:
+        warn(
+            f"this basis has as many terms as outputs, {len(record.terms)}, and is read as such. "
+            "If that is the size of a stack instead, make the call under jax.vmap"
+        )
+    return counts[0]
+
+
+def _summarise(basis: Basis) -> InputSummary:
+    """Compute `Basis.by_input` for one basis."""
+    record = basis_record(basis)
+    indexed = to_device(record.terms.unwarped)
+    input_warp = input_warp_on_device(record)
+    layout = function_layout(record.variances)
+    return summarise_inputs(indexed, record.variances, input_warp, record.domain, layout)
+
+
 def input_warp_of(record: BasisRecord) -> AnyArray | None:
     """Return the input warp, static or a leaf, of shape (2, d) or (2, d, *out); or None."""
     if record.warps is None:
@@ -296,9 +357,18 @@ def input_warp_of(record: BasisRecord) -> AnyArray | None:
     return record.warps.inputs
 
 
+def input_warp_on_device(record: BasisRecord) -> Array | None:
+    """Return the same as a JAX array, so that static warps and leaves are used alike."""
+    if record.warps is None:
+        return to_device(record.terms.input_warp)
+    return record.warps.inputs
+
+
 def learned_shapes(record: BasisRecord) -> set[tuple[int, ...]]:
     """Return the shapes of outputs for which the noise and the input warp were learned."""
-    return {np.shape(record.noise_fraction), np.shape(input_warp_of(record))[2:]}
+    input_warp = input_warp_of(record)
+    warp_shape = () if input_warp is None else input_warp.shape[2:]
+    return {np.shape(record.noise_fraction), warp_shape}
 
 
 def pool_outputs(record: BasisRecord) -> BasisRecord:
@@ -312,7 +382,7 @@ def pool_outputs(record: BasisRecord) -> BasisRecord:
     their means, and there is no output warp. It is pure in the leaves, and takes no stack.
     """
     variances = record.variances.reshape(len(record.terms), -1)
-    totals = variances[1:].sum(axis=0)
+    totals = variances[1:].sum(axis=0, keepdims=True)
     terms, warps = _pool_warps(record)
     return record._replace(
         terms=terms,

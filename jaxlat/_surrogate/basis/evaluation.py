@@ -208,6 +208,24 @@ def products_in_cache(table: np.ndarray, factor_indices: np.ndarray) -> np.ndarr
     return values
 
 
+def multipliers(table: AnyArray, factor_indices: AnyArray, coefficients: AnyArray) -> AnyArray:
+    """Return what multiplies each factor f in g = sum_t c_t t, from a table (factors, m).
+
+        b_f = sum over the terms t that have f of c_t prod_(other factors e of t) table[e].
+
+    A term has at most one factor in a coordinate. So if only that coordinate moves, g changes by
+    the sum of b_f times the change in f, over its factors.
+    """
+    xp = backend.namespace(table, factor_indices, coefficients)
+    gathered = [backend.take(table, indices) for indices in factor_indices]
+    sums = xp.zeros_like(table)
+    for slot, indices in enumerate(factor_indices):
+        others = gathered[:slot] + gathered[slot + 1 :]
+        parts = math.prod(others, start=coefficients[:, None])
+        sums = backend.add_in_place(sums, indices, parts)
+    return sums
+
+
 def derivative_table(
     indexed: IndexedTerms, factor_tables: Tables, coordinate: AnyArray | int
 ) -> tuple[AnyArray, AnyArray]:

@@ -15,7 +15,7 @@ and Tal-Ezer, 1993). Both are s + stretch s (1 - s^2) / 3 to first order in the 
 differentiable in it at zero.
 
 The input warp of a whole domain is an array of shape (2, d), whose rows are the skews and the
-stretches.
+stretches. Where each output has its own, the outputs' axes follow.
 """
 
 import functools
@@ -35,8 +35,9 @@ _LEAST_RATE = 1e-9
 _LEAST_SQUARED_RATE = 1e-18
 # The skew of a logarithm is clipped to this, far beyond any that is used, to keep cosh finite.
 _MAX_LOGARITHMIC_SKEW = 60
-# Enough to integrate the highest degrees against the density of v under the strongest warp.
-_QUADRATURE_NODES = 1024
+# A quadrature rule has two nodes for each degree, and so many for the density of v under the
+# strongest warp.
+_NODES_FOR_DENSITY = 768
 
 
 def _stretch_rates(stretch: AnyArray | float) -> tuple[AnyArray, AnyArray]:
@@ -54,6 +55,14 @@ def _apply_skew(u: AnyArray, skew: AnyArray | float) -> AnyArray:
     return (u + shift) / (1 + shift * u)
 
 
+def _is_slight(stretch: AnyArray | float, like: AnyArray) -> AnyArray | bool:
+    """Tell where a stretch is so small that its first order is exact up to rounding.
+
+    There the two forms lose their derivative by the stretch to cancellation.
+    """
+    return abs(stretch) < np.finfo(like.dtype).eps ** 0.5
+
+
 def warp_inputs(u: AnyArray, skew: AnyArray | float, stretch: AnyArray | float) -> AnyArray:
     """Map reference coordinates u to v, as the module defines it. The arguments broadcast."""
     xp = backend.namespace(u, skew)
@@ -61,21 +70,23 @@ def warp_inputs(u: AnyArray, skew: AnyArray | float, stretch: AnyArray | float) 
     rate, angle = _stretch_rates(stretch)
     ends_magnified = xp.arctanh(rate * s) / xp.arctanh(rate)
     middle_magnified = xp.sin(angle * s) / xp.sin(angle)
-    return xp.where(stretch < 0, ends_magnified, middle_magnified)
+    v = xp.where(stretch < 0, ends_magnified, middle_magnified)
+    return xp.where(_is_slight(stretch, s), s + stretch * s * (1 - s * s) / 3, v)
 
 
-def unwarp_inputs(v: AnyArray, skew: float, stretch: float) -> AnyArray:
-    """Invert `warp_inputs` for one range, on the host.
+def unwarp_inputs(v: AnyArray, skew: AnyArray | float, stretch: AnyArray | float) -> AnyArray:
+    """Invert `warp_inputs`. The arguments broadcast.
 
     s = tanh(v artanh(k)) / k    if stretch < 0,
     s = arcsin(v sin(b)) / b     otherwise,
     u = (s - t) / (1 - t s).
     """
+    xp = backend.namespace(v, skew)
     rate, angle = _stretch_rates(stretch)
-    if stretch < 0:
-        s = np.tanh(v * np.arctanh(rate)) / rate
-    else:
-        s = np.arcsin(v * np.sin(angle)) / angle
+    ends_magnified = xp.tanh(v * xp.arctanh(rate)) / rate
+    middle_magnified = xp.arcsin(v * xp.sin(angle)) / angle
+    s = xp.where(stretch < 0, ends_magnified, middle_magnified)
+    s = xp.where(_is_slight(stretch, s), v - stretch * v * (1 - v * v) / 3, s)
     return _apply_skew(s, -skew)
 
 
@@ -94,7 +105,7 @@ def logarithmic(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     return np.stack([skew, stretch])
 
 
-def orthonormal_table(highest: int, skew: float, stretch: float) -> np.ndarray:
+def orthonormal_table(highest: int, skew: AnyArray, stretch: AnyArray) -> AnyArray:
     """Expand a warped range's factors, up to the degree `highest`, in orthonormal polynomials.
 
     Let q_0, q_1, ... be the polynomials in v that are orthonormal when u is uniform. The result is
@@ -105,24 +116,47 @@ def orthonormal_table(highest: int, skew: float, stretch: float) -> np.ndarray:
     where row 0 expands the constant 1. It is R^T from the QR factorisation of the factors' values
     at quadrature nodes, each row scaled by the root of its node's probability.
     """
-    v, quadrature_weights = _fejer_rule()
-    density = backend.derivative(lambda z: unwarp_inputs(z, skew, stretch), v)  # du / dv
-    masses = quadrature_weights * density
+    xp = backend.namespace(skew, stretch)
+    masses, values = _tabulate_at_nodes(highest, skew, stretch)
+    triangle = xp.linalg.qr(xp.sqrt(masses)[:, None] * values).R
+    triangle = triangle / abs(triangle[0, 0])  # so that a constant's mean is exact
+    return triangle.T * xp.sign(xp.diagonal(triangle))
+
+
+def warped_means(highest: int, skew: AnyArray, stretch: AnyArray) -> AnyArray:
+    """Return the mean of each of a warped range's factors: the first column of that matrix."""
+    masses, values = _tabulate_at_nodes(highest, skew, stretch)
+    return masses @ values
+
+
+def count_nodes(highest: int) -> int:
+    """Count the quadrature nodes for the factors of a warped range up to this degree."""
+    return 2 * max(highest, MAX_WARPED_DEGREE) + _NODES_FOR_DENSITY
+
+
+def _tabulate_at_nodes(
+    highest: int, skew: AnyArray, stretch: AnyArray
+) -> tuple[AnyArray, AnyArray]:
+    """Return the probabilities of quadrature nodes in v, and the factors there (nodes, degrees)."""
+    xp = backend.namespace(skew, stretch)
+    dtype = xp.result_type(skew, stretch, float)
+    v, quadrature_weights = _fejer_rule(count_nodes(highest))
+    nodes = xp.asarray(v, dtype)
+    density = backend.derivative(lambda z: unwarp_inputs(z, skew, stretch), nodes)  # du / dv
+    masses = quadrature_weights.astype(dtype) * density
     values = 2**0.5 * np.polynomial.chebyshev.chebvander(v, highest)
     values[:, 0] = 1
-    triangle = np.linalg.qr(np.sqrt(masses / masses.sum())[:, None] * values).R
-    triangle /= abs(triangle[0, 0])  # so that a constant's mean is exact
-    return triangle.T * np.sign(np.diagonal(triangle))
+    return masses / masses.sum(), values.astype(dtype)
 
 
-@functools.cache
-def _fejer_rule() -> tuple[np.ndarray, np.ndarray]:
+@functools.lru_cache(maxsize=4)
+def _fejer_rule(n: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the n nodes of Fejer's first quadrature rule on [-1, 1], and n / 2 times its weights.
 
     node_i = cos(a_i),    a_i = (i + 1/2) pi / n,
     weight_i = (2 / n) (1 - sum_(k = 1..n/2) 2 cos(2 k a_i) / (4 k^2 - 1)).
     """
-    angles = (np.arange(_QUADRATURE_NODES) + 0.5) * np.pi / _QUADRATURE_NODES
-    k = np.arange(1, _QUADRATURE_NODES // 2 + 1)
+    angles = (np.arange(n) + 0.5) * np.pi / n
+    k = np.arange(1, n // 2 + 1)
     weights = 1 - np.cos(2 * np.outer(angles, k)) @ (2 / (4 * k * k - 1))
     return np.cos(angles), weights

@@ -156,3 +156,12 @@ def unwarp_values(z: AnyArray, warp: OutputWarp) -> AnyArray:
     from_high = 2 * rate.k - growth * rate.one_minus
     total = xp.maximum(from_low + from_high * xp.exp(warp.skew), xp.abs(from_low) / _REACH)
     return (warp.high - warp.low) * (from_low / total)
+
+
+def predict_values(z: AnyArray, warp: OutputWarp) -> AnyArray:
+    """Return y for warped values z, or z itself where there is no warp.
+
+    Only real outputs have a warp, though they may be packed beside complex ones.
+    """
+    xp = backend.namespace(z, warp)
+    return xp.where(warp.exists, warp.low + unwarp_values(z.real, warp), z)

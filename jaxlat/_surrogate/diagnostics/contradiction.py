@@ -20,7 +20,7 @@ import numpy as np
 
 from jaxlat._core.arguments.checks import warn
 from jaxlat._core.backend import AnyArray
-from jaxlat._surrogate.basis.basis import Basis, basis_record, cross
+from jaxlat._surrogate.basis.basis import Basis, basis_record, cross, input_warp_of
 from jaxlat._surrogate.basis.evaluation import IndexedTerms, index_terms
 from jaxlat._surrogate.basis.matrix import Observations
 from jaxlat._surrogate.basis.terms import coordinate_of
@@ -152,17 +152,24 @@ def report_contradiction(
 
 
 def _priors_for(basis: Basis, variances: np.ndarray, outputs: np.ndarray) -> list[_Prior]:
-    """Return the basis's mean prior for these outputs, and the domain's default prior.
+    """Return these outputs' mean prior, under their mean input warp, and the domain's default.
 
     The second is there because a basis that was learned from a contradiction may lack the terms of
     the values.
     """
-    terms = basis_record(basis).terms
+    record = basis_record(basis)
+    terms = record.terms
     variances = variances.reshape(len(terms), -1).astype(np.float64)
     if variances.shape[1] > 1:
         variances = variances[:, outputs]
     fractions = variances / np.maximum(variances[1:].sum(axis=0), _TINY_SQUARE)
-    own = _strongest_terms(terms.value, fractions.mean(axis=1), terms.input_warp)
+    input_warp = jax.device_get(input_warp_of(record))
+    if input_warp is not None:
+        by_output = np.asarray(input_warp, np.float64).reshape(2, basis.dim, -1)
+        if by_output.shape[2] > 1:
+            by_output = by_output[:, :, outputs]
+        input_warp = by_output.mean(axis=2)
+    own = _strongest_terms(terms.value, fractions.mean(axis=1), input_warp)
     return [prior for prior in (own, _default_prior(basis.domain)) if len(prior.indexed) > 1]
 
 

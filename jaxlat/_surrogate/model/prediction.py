@@ -2,7 +2,8 @@
 
 The work is cut three times. Each device takes a *shard* of the points or of the outputs. A shard's
 points are taken in *chunks*, whose tables of factors fit in memory. A chunk is multiplied out in
-*tiles*, whose terms' values fit in cache.
+*tiles*, whose terms' values fit in cache. Outputs that have their own warps go through the last two
+steps one by one, or several at a time if the points are few.
 """
 
 import functools
@@ -18,10 +19,12 @@ from jaxlat._core.tracing import loops
 from jaxlat._core.tracing.modes import compiled
 from jaxlat._core.tracing.sharding import Layout, over_points_and_functions
 from jaxlat._surrogate.basis.evaluation import IndexedTerms, factor_table, products
+from jaxlat._surrogate.basis.output_warp import OutputWarp, predict_values
 from jaxlat._surrogate.domain.chart import Chart, chart_of
 from jaxlat._surrogate.domain.domains import Domain
 from jaxlat._surrogate.domain.polynomials import count_table_rows
 from jaxlat._surrogate.model.outputs import Outputs, unpack_outputs
+from jaxlat._surrogate.model.warped import OwnWarps, WarpedSum, map_outputs
 
 # A tile has about so many values of terms, but enough points to fill vector registers.
 _TILE_ENTRIES = 4 * loops.TILE
@@ -35,6 +38,7 @@ def predict(
     indexed: IndexedTerms,
     x: Array,
     coefficients: Array,
+    warps: OwnWarps | None,
     domain: Domain,
     is_reference: bool,
     outputs: Outputs | None,
@@ -46,6 +50,7 @@ def predict(
         indexed: Its terms.
         x: Points, of shape (..., d).
         coefficients: Of shape (terms, *out).
+        warps: The warps that are not part of `indexed`, or None.
         domain: The domain of the terms.
         is_reference: Whether `x` is in reference coordinates already, and not in the domain's own.
         outputs: How to unpack the outputs, if they are a pytree.
@@ -56,9 +61,41 @@ def predict(
     """
     # Without the barrier, XLA spends seconds folding gathers of constants.
     indexed = lax.optimization_barrier(indexed)
-    predict_shard = functools.partial(_predict_shard, chart_of(domain), is_reference)
-    values = over_points_and_functions(predict_shard, layouts, indexed, x, coefficients)
+    chart = chart_of(domain)
+    rows: PyTree
+    if warps is None:
+        rows = coefficients
+        predict_shard = functools.partial(_predict_shard, chart, is_reference)
+    else:
+        rows = warps.spread_over(coefficients)
+        are_shared = warps.input_warp.shape[2:] == ()
+        predict_shard = functools.partial(_predict_warped_shard, chart, is_reference, are_shared)
+    values = over_points_and_functions(predict_shard, layouts, indexed, x, rows)
     return unpack_outputs(outputs, values)
+
+
+def _predict_warped_shard(
+    chart: Chart,
+    is_reference: bool,
+    are_shared: bool,
+    unwarped: IndexedTerms,
+    x: Array,
+    sums: WarpedSum,
+) -> Array:
+    """Evaluate one shard of outputs through their warps, which may all be the same."""
+
+    def predict_output(shared: tuple[IndexedTerms, Array], own: WarpedSum) -> Array:
+        unwarped, x = shared
+        z = _predict_shard(chart, is_reference, own.terms(unwarped), x, own.coefficients)
+        if own.output_warp is None:
+            return z
+        return jnp.asarray(predict_values(z, OutputWarp.from_array(own.output_warp)))
+
+    if are_shared:  # the outputs then count as one, and have one table of factors
+        first = jax.tree.map(lambda rows: rows.reshape(len(rows), -1)[:, 0], sums)
+        sums = first._replace(coefficients=sums.coefficients)
+    entries = len(unwarped) * max(x.size // chart.domain.dim, 1)
+    return map_outputs(predict_output, (unwarped, x), sums, _TILE_ENTRIES // entries)
 
 
 def _predict_shard(

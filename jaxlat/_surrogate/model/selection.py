@@ -7,9 +7,12 @@ import jax
 import numpy as np
 
 from jaxlat._core.arguments.checks import as_count, require_type
-from jaxlat._surrogate.basis.basis import basis_record
+from jaxlat._core.tracing.modes import to_host
+from jaxlat._surrogate.basis.basis import basis_record, input_warp_of
+from jaxlat._surrogate.basis.output_warp import OutputWarp
 from jaxlat._surrogate.basis.terms import coordinate_of, signed_degree_of
 from jaxlat._surrogate.domain.domains import input_labels
+from jaxlat._surrogate.model.effects import OneOutput
 from jaxlat._surrogate.model.outputs import output_name, unpack_outputs
 from jaxlat._surrogate.model.surrogate import Surrogate, surrogate_record
 
@@ -73,6 +76,28 @@ def select_inputs(inputs: Any, names: tuple[str, ...]) -> np.ndarray:
     items = list(inputs) if is_several else [inputs]
     as_count(len(items), "the number of inputs")
     return np.array([find_coordinate(item) for item in items])
+
+
+def pick_output(array: Any, leading_axes: int, index: int) -> np.ndarray:
+    """Copy one flattened output's part of an array to the host, or the part that all share."""
+    array = np.asarray(to_host(array, "jaxlat.plot"))
+    if array.ndim == leading_axes:
+        return array
+    return array.reshape(*array.shape[:leading_axes], -1)[..., index]
+
+
+def real_output(s: Surrogate, index: int) -> OneOutput:
+    """Return the real part of one of the flattened outputs, with its own warps."""
+    record = basis_record(s.basis)
+    input_warp = input_warp_of(record)
+    if input_warp is not None:
+        input_warp = pick_output(input_warp, 2, index)
+    output_warp = None
+    if record.warps is not None:
+        stored = OutputWarp.from_array(pick_output(record.warps.values, 1, index))
+        output_warp = stored if stored.exists else None
+    coefficients = pick_output(s.coefficients, 1, index).real
+    return OneOutput(record.terms.value, coefficients, input_warp, output_warp)
 
 
 def name_output(s: Surrogate, index: int) -> str:

@@ -10,7 +10,8 @@ degrees h. Every statistic then follows from the a_h (Sudret, 2008):
     second[i, j]  = sum of |a_h|^2 over the h that are nonzero in just i and j, over the variance.
 
 Which square belongs to which sum depends only on the terms, and is worked out once on the host.
-The sums themselves are pure functions of the coefficients.
+The sums themselves are pure functions of the coefficients. `warped_statistics.py` uses them for
+outputs that have their own warps.
 """
 
 import functools
@@ -32,7 +33,7 @@ from jaxlat._core.tracing.sharding import Layout, over_functions
 from jaxlat._surrogate.basis.basis import Terms
 from jaxlat._surrogate.basis.terms import coordinate_of, order_of
 from jaxlat._surrogate.domain.domains import Domain
-from jaxlat._surrogate.model.orthonormal import expand_terms
+from jaxlat._surrogate.model.orthonormal import Expansion, expand_terms
 
 
 class SobolIndices(Pytree):
@@ -90,19 +91,16 @@ class Sums(Pytree):
     d total parts, and the parts of the `pairs`.
 
     Attributes:
-        means: The mean of each term.
-        targets, sources, entries: The matrix to orthonormal coefficients, as in `Expansion`.
+        targets, sources: The pattern of the matrix to orthonormal coefficients, as in `Expansion`.
         summands, sum_numbers: The square of orthonormal coefficient ``summands[i]`` adds to the sum
             ``sum_numbers[i]``.
         orthonormal_count: The number of orthonormal terms.
         sum_count: The number of sums.
-        pairs: The pairs of coordinates that have a term of their own, of shape (pairs, 2).
+        pairs: The pairs of coordinates that may interact, of shape (pairs, 2), the higher first.
     """
 
-    means: AnyArray
     targets: AnyArray
     sources: AnyArray
-    entries: AnyArray
     summands: AnyArray
     sum_numbers: AnyArray
     orthonormal_count: int = static()
@@ -110,14 +108,32 @@ class Sums(Pytree):
     pairs: Frozen = static()
 
 
-def prepare_sums(domain: Domain, terms: Terms) -> Sums:
-    """Return the `Sums` of these terms on the device. The work on the host is cached."""
+class SharedSums(NamedTuple):
+    """The `Sums` of terms that all outputs share, their matrix's entries, and the terms' means."""
+
+    sums: Sums
+    entries: AnyArray
+    means: AnyArray
+
+
+def prepare_sums(domain: Domain, terms: Terms) -> SharedSums:
+    """Return the sums of these terms on the device. The work on the host is cached."""
     return to_device(_prepare_sums_on_host(domain, terms, default_float()))
 
 
 @functools.lru_cache(maxsize=8)
-def _prepare_sums_on_host(domain: Domain, terms: Terms, dtype: np.dtype) -> Sums:
-    expansion = expand_terms(domain, terms)
+def _prepare_sums_on_host(domain: Domain, terms: Terms, dtype: np.dtype) -> SharedSums:
+    expansion = expand_terms(domain, terms.value, is_warped=terms.input_warp is not None)
+    entries = expansion.entries(terms.input_warp)
+    sums = number_sums(expansion, domain.dim, all_pairs=False)
+    return SharedSums(sums, entries.astype(dtype), expansion.means(entries).astype(dtype))
+
+
+def number_sums(expansion: Expansion, dim: int, all_pairs: bool) -> Sums:
+    """Work out which square adds to which sum.
+
+    The pairs are those that have a term of their own, or all among the coordinates that occur.
+    """
     orthonormal = expansion.terms
     orders = order_of(orthonormal)
     varying = np.flatnonzero(orders > 0)
@@ -125,25 +141,28 @@ def _prepare_sums_on_host(domain: Domain, terms: Terms, dtype: np.dtype) -> Sums
     bivariate = np.flatnonzero(orders == 2)
     rows, slots = np.nonzero(orthonormal)
     own_pairs = coordinate_of(orthonormal[bivariate, :2]).reshape(-1, 2)
-    pairs, pair_numbers = np.unique(own_pairs, axis=0, return_inverse=True)
+    listed_pairs = own_pairs
+    if all_pairs:
+        occurring = np.unique(coordinate_of(orthonormal[rows, slots]))
+        further_pairs = occurring[np.transpose(np.tril_indices(len(occurring), -1))]
+        listed_pairs = np.concatenate([own_pairs, further_pairs])
+    pairs, pair_numbers = np.unique(listed_pairs, axis=0, return_inverse=True)
 
     first_start = 1
-    total_start = first_start + domain.dim
-    pair_start = total_start + domain.dim
+    total_start = first_start + dim
+    pair_start = total_start + dim
     summands = np.concatenate([varying, univariate, rows, bivariate])
     sum_numbers = np.concatenate(
         [
             np.zeros_like(varying),
             first_start + coordinate_of(orthonormal[univariate, 0]),
             total_start + coordinate_of(orthonormal[rows, slots]),
-            pair_start + pair_numbers.ravel(),
+            pair_start + pair_numbers.ravel()[: len(own_pairs)],
         ]
     )
     return Sums(
-        means=expansion.means(len(terms)).astype(dtype),
         targets=expansion.targets.astype(np.int32),
         sources=expansion.sources.astype(np.int32),
-        entries=expansion.entries.astype(dtype),
         summands=summands.astype(np.int32),
         sum_numbers=sum_numbers.astype(np.int32),
         orthonormal_count=len(orthonormal),
@@ -158,46 +177,70 @@ def mean(term_means: AnyArray, coefficients: Array) -> Array:
     return jnp.tensordot(term_means.astype(coefficients.dtype), coefficients, 1)
 
 
+class Variance(NamedTuple):
+    """The variance of each output, in arrays of shape `out`.
+
+    Attributes:
+        value: It is infinite if it overflows, and NaN if it underflows.
+        magnitude: The size by which the values were divided before they were squared.
+        relative: The variance over the square of `magnitude`, which is always in range.
+    """
+
+    value: Array
+    magnitude: Array
+    relative: Array
+
+
 class VarianceParts(NamedTuple):
     """The variance of each output, and the fractions of it that are its Sobol indices.
 
     Attributes:
-        variance: Of shape `out`. It is infinite if it overflows, and NaN if it underflows.
-        magnitude: The size by which the coefficients were divided before they were squared.
-        relative_variance: The variance over the square of `magnitude`, which is always in range.
+        variance: The variance.
         first: The first-order indices, of shape (d, *out).
         total: The total indices, of shape (d, *out).
         pairs: The second-order indices of `Sums.pairs`, of shape (pairs, *out).
     """
 
-    variance: Array
-    magnitude: Array
-    relative_variance: Array
+    variance: Variance
     first: Array
     total: Array
     pairs: Array
 
 
 @compiled("dim", "layout")
-def split_variance(sums: Sums, coefficients: Array, dim: int, layout: Layout) -> VarianceParts:
+def split_variance(
+    shared: SharedSums, coefficients: Array, dim: int, layout: Layout
+) -> VarianceParts:
     """Compute the variance and the Sobol indices, for coefficients that are sharded as `layout`."""
-    rows = over_functions(_sum_squares, layout, sums, coefficients)
+
+    def sum_shard(shared: SharedSums, coefficients: Array) -> Array:
+        return sum_squares(shared.sums, shared.entries, coefficients)
+
+    return read_parts(over_functions(sum_shard, layout, shared, coefficients), dim)
+
+
+def read_variance(rows: Array) -> Variance:
+    """Read the variance off the first two rows of `sum_squares`."""
     magnitudes = rows[0]
-    relative_variance = rows[1]
-    fractions = safe_divide(rows[2:], relative_variance)
-    variance = relative_variance * magnitudes * magnitudes
-    underflows = (relative_variance > 0) & (variance < np.finfo(magnitudes.dtype).tiny)
+    relative = rows[1]
+    value = relative * magnitudes * magnitudes
+    underflows = (relative > 0) & (value < np.finfo(magnitudes.dtype).tiny)
+    return Variance(jnp.where(underflows, jnp.nan, value), magnitudes, relative)
+
+
+def read_parts(rows: Array, dim: int) -> VarianceParts:
+    """Read the variance and the indices off the rows of `sum_squares`."""
+    variance = read_variance(rows)
+    fractions = safe_divide(rows[2:], variance.relative)
     return VarianceParts(
-        variance=jnp.where(underflows, jnp.nan, variance),
-        magnitude=magnitudes,
-        relative_variance=relative_variance,
+        variance=variance,
         first=fractions[:dim],
         total=fractions[dim : 2 * dim],
         pairs=fractions[2 * dim :],
     )
 
 
-def _sum_squares(sums: Sums, coefficients: Array) -> Array:
+def sum_squares(sums: Sums, entries: AnyArray, coefficients: Array) -> Array:
     """Compute all sums of squares for one shard of the coefficients, in bounded memory.
 
     Returns:
@@ -205,9 +248,7 @@ def _sum_squares(sums: Sums, coefficients: Array) -> Array:
         The others have the sums for the coefficients divided by it, which cannot overflow.
     """
     # Without the barrier, XLA spends seconds folding gathers of constants.
-    targets, sources, entries = jax.lax.optimization_barrier(
-        (sums.targets, sums.sources, sums.entries)
-    )
+    targets, sources, entries = jax.lax.optimization_barrier((sums.targets, sums.sources, entries))
 
     def over_columns(columns: Array) -> Array:
         columns = columns.at[0].set(0)  # the constant adds no variance, and must not set the size

@@ -20,10 +20,11 @@ from jaxlat._core.tracing.sharding import function_layout, point_layout
 from jaxlat._surrogate.basis.basis import Basis, basis_record
 from jaxlat._surrogate.domain.domains import Domain
 from jaxlat._surrogate.domain.given_points import as_reference
-from jaxlat._surrogate.model import statistics
+from jaxlat._surrogate.model import statistics, warped_statistics
 from jaxlat._surrogate.model.outputs import Outputs, unpack_outputs
 from jaxlat._surrogate.model.prediction import predict
 from jaxlat._surrogate.model.statistics import SobolIndices
+from jaxlat._surrogate.model.warped import OwnWarps, own_warps
 
 # A solve has failed if its last refinement still changed the fit by this fraction.
 MAX_RESIDUAL = 0.01
@@ -50,6 +51,10 @@ class Surrogate(Pytree):
     Its leaves are all floating-point arrays, and its domain and terms are static. So surrogates on
     one basis stack, and an optimiser can train one. Where the outputs are a pytree, so are the
     predictions, the statistics and `error_estimate`, while `coefficients` has them on one axis.
+
+    It is linear in `coefficients`, and no other leaf changes a prediction, unless it comes from
+    ``fit_surrogate(..., warp=True)``. Its warps are then leaves of `basis`, and the sum goes
+    through the inverse of the output warp.
 
     Attributes:
         basis: The terms, with the variances that the fit used or learned.
@@ -116,19 +121,25 @@ class Surrogate(Pytree):
         real_dtype = np.finfo(self.coefficients.dtype).dtype
         x, is_reference = as_reference(self.domain, x, "x", real_dtype)
         layouts = (point_layout(x), function_layout(self.coefficients))
-        indexed = to_device(basis_record(self.basis).terms.indexed)
+        terms = basis_record(self.basis).terms
+        warps = _own_warps(self)
+        indexed = to_device(terms.indexed if warps is None else terms.unwarped)
         return predict(
-            indexed, x, self.coefficients, self.domain, is_reference, self._outputs, layouts
+            indexed, x, self.coefficients, warps, self.domain, is_reference, self._outputs, layouts
         )
 
     @_over_stack
     def mean(self) -> PyTree[Inexact[Array, "*_out"]]:
         """The mean E g under the domain's law, which is uniform on a box.
 
+        It is exact for g, with no sampling, unless ``warp=True`` learned an output warp. It then
+        comes from a fixed rule of 2^15 quasi-random points, whose error is typically below 1e-4
+        standard deviations of g.
+
         Returns:
-            An array of shape `out`, or a pytree of them. It is exact for g, with no sampling.
+            An array of shape `out`, or a pytree of them.
         """
-        return self._unpack(statistics.mean(_prepare_sums(self).means, self.coefficients))
+        return self._unpack(_mean(self))
 
     @_over_stack
     def variance(self) -> PyTree[Float[ArrayLike, "*_out"]]:
@@ -138,16 +149,19 @@ class Surrogate(Pytree):
         its dtype cannot hold comes with a warning, in float64. Under tracing it is infinite if it
         overflows, and NaN if it underflows.
 
+        After an output warp of ``warp=True`` it comes from the rule of `mean`. Its relative error
+        is typically below 1e-3, and up to 1e-2 if g has tails as long as a lognormal's.
+
         Returns:
             An array of shape `out`, or a pytree of them.
         """
-        parts = variance_parts(self)
-        variance = parts.variance
+        scaled = _variance(self)
+        variance = scaled.value
         if is_readable(variance) and not all_finite(variance) and all_finite(self.coefficients):
             warn(f"the variance is outside the range of {variance.dtype}: scale the values")
             if variance.dtype == np.float32:
-                magnitude = np.asarray(jax.device_get(parts.magnitude), np.float64)
-                relative = np.asarray(jax.device_get(parts.relative_variance), np.float64)
+                magnitude = np.asarray(jax.device_get(scaled.magnitude), np.float64)
+                relative = np.asarray(jax.device_get(scaled.relative), np.float64)
                 return unpack_outputs(self._outputs, relative * magnitude**2)
         return self._unpack(variance)
 
@@ -159,15 +173,18 @@ class Surrogate(Pytree):
             total[j] = E Var[g | all but x_j] / Var g
             second[i, j] = Var E[g | x_i, x_j] / Var g - first[i] - first[j], for i != j
 
+        After an output warp of ``warp=True`` they come from 2^14 fixed pairs of quasi-random points
+        (Saltelli, 2002). Their error is typically about 1e-3, and up to 2e-2 if g has tails as long
+        as a lognormal's. Small indices have smaller errors.
+
         Returns:
             An object with `first` and `total`, of shape (d, *out), and `second`, of shape
             (d, d, *out). The indices of a constant are zero.
         """
-        parts = variance_parts(self)
+        parts, pairs = _split_variance(self)
         first = self._unpack(parts.first)
         total = self._unpack(parts.total)
         pair_fractions = self._unpack(parts.pairs)
-        pairs = _prepare_sums(self).pairs.value
         output_ndims = [leaf.ndim - 1 for leaf in jax.tree.leaves(first)]
         return SobolIndices(first, total, pair_fractions, Frozen((pairs, output_ndims)))
 
@@ -240,14 +257,53 @@ def make_surrogate(record: SurrogateRecord) -> Surrogate:
 
 def variance_parts(surrogate: Surrogate) -> statistics.VarianceParts:
     """Compute the variance and the Sobol indices of one surrogate, with its outputs packed."""
+    parts, _ = _split_variance(surrogate)
+    return parts
+
+
+def _own_warps(surrogate: Surrogate) -> OwnWarps | None:
+    return own_warps(basis_record(surrogate.basis), surrogate.coefficients)
+
+
+def _mean(surrogate: Surrogate) -> Array:
+    """Compute the mean of one surrogate, with its outputs packed."""
+    domain = surrogate.domain
+    terms = basis_record(surrogate.basis).terms
     coefficients = surrogate.coefficients
-    return statistics.split_variance(
-        _prepare_sums(surrogate), coefficients, surrogate.domain.dim, function_layout(coefficients)
-    )
+    warps = _own_warps(surrogate)
+    if warps is None:
+        return statistics.mean(statistics.prepare_sums(domain, terms).means, coefficients)
+    common = warped_statistics.prepare_common(domain, terms, warps)
+    return warped_statistics.mean(common, coefficients, warps, function_layout(coefficients))
 
 
-def _prepare_sums(surrogate: Surrogate) -> statistics.Sums:
-    return statistics.prepare_sums(surrogate.domain, basis_record(surrogate.basis).terms)
+def _variance(surrogate: Surrogate) -> statistics.Variance:
+    """Compute the variance of one surrogate, with its outputs packed."""
+    warps = _own_warps(surrogate)
+    if warps is None:
+        return variance_parts(surrogate).variance
+    terms = basis_record(surrogate.basis).terms
+    common = warped_statistics.prepare_common(surrogate.domain, terms, warps)
+    sums = warped_statistics.prepare_sums(surrogate.domain, terms, warps)
+    layout = function_layout(surrogate.coefficients)
+    return warped_statistics.variance(common, sums, surrogate.coefficients, warps, layout)
+
+
+def _split_variance(surrogate: Surrogate) -> tuple[statistics.VarianceParts, np.ndarray]:
+    """Compute `variance_parts`, and give the coordinates of its pairs."""
+    domain = surrogate.domain
+    terms = basis_record(surrogate.basis).terms
+    coefficients = surrogate.coefficients
+    layout = function_layout(coefficients)
+    warps = _own_warps(surrogate)
+    if warps is None:
+        shared = statistics.prepare_sums(domain, terms)
+        parts = statistics.split_variance(shared, coefficients, domain.dim, layout)
+        return parts, shared.sums.pairs.value
+    common = warped_statistics.prepare_common(domain, terms, warps)
+    warped = warped_statistics.prepare_sums(domain, terms, warps)
+    parts = warped_statistics.split_variance(common, warped, coefficients, warps, layout)
+    return parts, warped.sums.pairs.value
 
 
 _unpack_compiled = compiled("outputs")(unpack_outputs)

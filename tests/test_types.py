@@ -209,7 +209,7 @@ def use_surrogates(folder):
         jl.save(folder / "stored", obj), jl.load(folder / "stored")
     ax = jl.plot.sobol(s, ("both", 0), top=1)
     jl.plot.effects(s, "sum", inputs=["a", 1], ax=ax), jl.plot.spectrum(s, ax=ax)
-    jl.plot.weights(s.basis, top=1, ax=ax)
+    jl.plot.weights(s.basis, top=1)
     for cls in jl.Basis, jl.Frequencies, jl.Plan:
         with pytest.raises(TypeError, match="get a|build a"):
             cls()

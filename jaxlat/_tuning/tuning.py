@@ -85,7 +85,8 @@ def tune_weights(
         values: The samples, of shape (m, *out). All outputs share the weights.
         basis: Terms on any domain, from `basis`. The loss is then the logarithm of the squared
             `error_estimate` of ``fit_surrogate(design, basis.weighted(space), values)`` over the
-            values' variance, averaged over the outputs. NaN samples are left out.
+            values' variance, averaged over the outputs. NaN samples are left out. If its outputs
+            have learned their own input warps, their mean is used.
         loss: A function of `space`, `design` and `values`, for use without a `basis`. The default
             is `likelihood_loss` on a full lattice, and `loo_loss` on a subsample.
         optimizer: An optax optimiser, ``optax.lbfgs()`` included. The default is Adam with a rate

@@ -1,5 +1,7 @@
 """Outputs that have their own warps, static or leaves, against the formulas and quadrature."""
 
+import doctest
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,9 +11,19 @@ from jax.sharding import PartitionSpec as Spec
 from scipy import stats
 
 import jaxlat as jl
-from jaxlat._surrogate.basis.basis import Warps, basis_record, make_basis, pool_outputs
+from jaxlat._surrogate.basis.basis import (
+    Terms,
+    Warps,
+    basis_record,
+    make_basis,
+    plain_basis,
+    pool_outputs,
+)
 from jaxlat._surrogate.basis.input_warp import logarithmic, unwarp_inputs, warp_inputs
+from jaxlat._surrogate.diagnostics.contradiction import report_contradiction
+from jaxlat._surrogate.domain.chart import chart_of
 from jaxlat._surrogate.model.outputs import Outputs
+from jaxlat._surrogate.model.samples import Samples
 from tests import reference as ref
 from tests.surrogate import warped
 from tests.surrogate.dense import LAWS, MIXED, uniform_points
@@ -232,3 +244,37 @@ def test_by_input_tells_a_stack_from_outputs():
     ref.assert_close(weighted(4).by_input().weights, expected, 1e-12)
     with pytest.warns(RuntimeWarning, match="under jax.vmap"):
         weighted(len(BASIS)).by_input()
+
+
+@pytest.mark.parametrize("parts", [PARTS[:2], PARTS], ids=["static", "leaves"])
+def test_contradicting_gradients_are_noticed_under_own_warps(parts):
+    basis, x = warped.build(BASIS, *parts).basis, uniform_points(MIXED, 100)
+    rates = np.arange(1, 5) / 4
+    values = np.exp(x[:, :1] * rates) + x[:, 2:]
+    gradients = np.stack([rates * np.exp(x[:, :1] * rates), 0 * values, 1 + 0 * values], axis=1)
+    chart = chart_of(MIXED)
+
+    def report(gradients):
+        samples, errors = Samples(values, gradients, None), np.full(4, 0.3)
+        return report_contradiction(chart, chart.to_reference(x), basis, samples, errors)
+
+    assert not report(gradients)
+    with pytest.warns(RuntimeWarning, match=r"output \[2\] contradict"):
+        assert report(gradients * [1, 1, -1, 1])
+
+
+def test_tuning_on_own_warps_uses_their_mean():
+    x, space = uniform_points(MIXED, 40), ref.kink_space(3)
+    values = warped.all_values(BASIS, x, *PARTS[:2])[:, :2]
+    terms = Terms(basis_record(BASIS).terms.value, INPUT_WARP.mean(axis=2))
+    mean = plain_basis(MIXED, terms, BASIS.weighted(space).variances)
+    errors = np.asarray(jl.fit_surrogate(x, mean, values).error_estimate)
+    basis = warped.build(BASIS, *PARTS).basis
+    first, _, last = jl.tune_weights(space, x, values, basis=basis, steps=3).history
+    assert last < first == pytest.approx(np.mean(np.log(errors**2 / values.var(axis=0))))
+
+
+def test_the_example_of_by_input():
+    example = doctest.DocTestParser().get_doctest(jl.Basis.by_input.__doc__, {"jl": jl}, "", "", 0)
+    result = doctest.DocTestRunner().run(example)
+    assert result.attempted and not result.failed

@@ -7,8 +7,8 @@ by the ratio of the densities,
     w = prod_j s exp(-z_j^2 (1 - 1 / s^2) / 2),    s^2 = 1 + 2 / (number of distributions),
 
 as moments depend on tails that the points would otherwise not reach. On exp(w . z) that cut the
-variance's error three to a hundred times. The rule has 2 d coordinates, and so gives pairs of
-independent points.
+variance's error five times or more where the tails are long. The rule has 2 d coordinates, and so
+gives pairs of independent points.
 """
 
 import functools

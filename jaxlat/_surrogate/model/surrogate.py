@@ -150,7 +150,7 @@ class Surrogate(Pytree):
         overflows, and NaN if it underflows.
 
         After an output warp of ``warp=True`` it comes from the rule of `mean`. Its relative error
-        is typically below 1e-3, and up to 1e-2 if g has tails as long as a lognormal's.
+        is typically below 1e-3, and up to 2e-2 if g has tails as long as a lognormal's.
 
         Returns:
             An array of shape `out`, or a pytree of them.

@@ -168,7 +168,10 @@ def test_the_prior_learns_a_decay_and_a_symmetry():
     coefficients = np.where(is_present, random.normal(size=6000) * np.exp(-position / 2), 0)
     z = coefficients + 1e-3 * random.normal(size=6000)
     table = {"intercept": Feature(0.0, np.ones(6000)), "position": Feature(-0.3, position)}
-    fitted, _ = prior.fit_prior(None, table, Estimates(z**2, np.full(6000, 1e-6)), steps=30)
+    estimates = Estimates(z**2, np.full(6000, 1e-6))
+    fitted = None
+    for _ in range(3):
+        fitted, _ = prior.fit_prior(fitted, table, estimates)
     assert fitted.hyperparameters[1] == pytest.approx(-1, abs=0.1)
     assert fitted.mixture_weights[0] == pytest.approx(0.6, abs=0.06)
 
@@ -202,15 +205,20 @@ def test_a_function_of_a_difference_is_followed_along_the_diagonal():
     assert true_error(wave, problem, learn_sparse(problem).kernel) < 1e-7
 
 
-def test_the_error_estimate_is_about_right_on_a_kink():
+def test_a_kink_is_resolved_beyond_a_full_grid_of_degrees():
     def kink(x):
         return np.abs(np.sin(np.pi * x[:, 0])) * (2 + np.cos(2 * np.pi * x[:, 1]))
 
+    # All 225 terms up to degree 7, with exact coefficients, leave a relative error of 0.017.
     problem = problem_of(kink, jl.Torus(2), 200)
-    result = learn_sparse(problem)
-    error = true_error(kink, problem, result.kernel)
-    assert error < 0.05
-    assert error / 3 < np.sqrt(result.square_error) < 3 * error
+    assert true_error(kink, problem, learn_sparse(problem).kernel) < 0.01
+
+
+def test_the_estimated_error_of_noisy_values_is_about_their_noise():
+    x = uniform(cube(12), 200, seed=0)
+    values = polynomial(x) + 0.05 * np.random.default_rng(3).normal(size=200)
+    error = np.sqrt(learn_sparse(problem_at(cube(12), x, values)).square_error) * values.std()
+    assert 0.05 / 1.5 < error < 0.05 * 1.5
 
 
 def test_gradients_columns_and_missing_values_are_used():

@@ -22,17 +22,25 @@ from jaxlat._surrogate.domain.domains import Domain
 
 # Every coordinate is tried up to this degree, since a symmetry may make degree 1 vanish.
 _LOW_DEGREE = 2
-# The terms of one factor reach this many times the highest active degree, plus this margin.
+
+# There are five kinds of neighbour. The fractions are those of the caller's budget.
+# Products take the whole budget. Without them, sparse polynomials and functions with few active
+# inputs have errors 1.2 to 1.4 times as large.
+# Extensions: without them, those errors are 1.3 times as large.
+_EXTENSION_FRACTION = 1 / 8
+# Shifts: without them, 1.3 to 1.4 times. Each is a rise in a factor's degree, and whether cosine
+# and sine change places.
+_SHIFTED_FRACTION = 1 / 16
+_SHIFTS = [(1, 0), (1, 1), (2, 0)]
+# Longer axes reach this many times the highest active degree, plus a margin. Without them a kink
+# in one of 30 inputs has twice the error.
 _AXIS_GROWTH = 1.5
 _AXIS_MARGIN = 4
-# The budgets of the other kinds of neighbour, as fractions of that for products.
-_EXTENSION_FRACTION = 1 / 8
-_SHIFTED_FRACTION = 1 / 16
+# Harmonics: without them a function of x - y can lose four digits. They come in all 2^order
+# phases, so their order is limited.
 _HARMONIC_FRACTION = 1 / 256
-# Harmonics come in all 2^order phases, so their order is limited.
 _MAX_HARMONIC_ORDER = 4
-# The shifts of a factor: the change in its degree, and whether cosine and sine change places.
-_SHIFTS = [(1, 0), (1, 1), (2, 0), (0, 1), (-1, 0)]
+
 _BISECTIONS = 20
 
 

@@ -39,13 +39,18 @@ def _lowered_keys(factors: np.ndarray, steps: np.ndarray | int, flip: int = 0) -
     return hash_integers(lowered)
 
 
-def _add_logs(*logs: np.ndarray) -> np.ndarray:
+def _add_logs(logs: list[np.ndarray]) -> np.ndarray:
     """Return log sum exp. Log moments are too small to overflow, and this is quicker."""
     return np.log(np.exp(logs).sum(axis=0))
 
 
 def axis_features(terms: np.ndarray, moments: LogMoments) -> dict[str, Feature]:
-    """Return the features of terms of one factor."""
+    """Return the features of terms of one factor, whose degree is l.
+
+    Let L(k) be the log moment at the degree k in the same coordinate and phase. A *band* B(k) is
+    the log of the sum of the moments at the degrees k and k - 1, in both phases, so no symmetry
+    makes it vanish. Degrees below 1 are read as 1, and degree 1 has no neighbours.
+    """
     factors = terms[:, 0]
     degrees = degree_of(factors)
 
@@ -53,85 +58,75 @@ def axis_features(terms: np.ndarray, moments: LogMoments) -> dict[str, Feature]:
         keys = _lowered_keys(factors, np.minimum(steps, degrees - 1), flip)
         return np.where(degrees > 1, moments.at(keys), 0)
 
-    def band(gap: np.ndarray | int) -> np.ndarray:
-        """Sum the moments of two degrees, in both phases, that lie `gap` below the next lower."""
-        parts = [below(gap + steps, flip) for steps in (1, 2) for flip in (0, 1)]
-        return np.where(degrees > 1, _add_logs(*parts), 0)
+    def band_below(steps: np.ndarray | int) -> np.ndarray:
+        parts = [below(steps + further, flip) for further in (0, 1) for flip in (0, 1)]
+        return np.where(degrees > 1, _add_logs(parts), 0)
 
-    nearest = band(0)
+    nearest = band_below(1)
+    # The start says that a degree is a little weaker than those just below it.
     return {
-        "degree above 1": Feature(-2.0, degrees > 1),
-        "degree 1": Feature(-6.0, degrees == 1),
-        "degree 2": Feature(0.0, degrees == 2),
-        "1 / degree": Feature(0.0, 1 / degrees),
-        "nearest band": Feature(1.0, nearest),
-        "next band": Feature(0.0, band(2)),
-        "band at 3/4": Feature(0.0, band(degrees // 4)),
-        "band at 1/2": Feature(0.0, band(degrees // 2)),
-        "same parity": Feature(0.3, np.where(degrees > 2, below(2) - nearest, 0)),
-        "other parity": Feature(0.0, below(1) - nearest),
+        "l = 1": Feature(-6.0, degrees == 1),
+        "l > 1": Feature(-2.0, degrees > 1),
+        "B(l - 1)": Feature(1.0, nearest),
+        # These show an algebraic decay. With neither, kinks have about 1.2 times the error.
+        "B(l / 2)": Feature(0.0, band_below(degrees // 2 + 1)),
+        "1 / l": Feature(0.0, 1 / degrees),
+        # These show an even or an odd function.
+        "L(l - 1) - B(l - 1)": Feature(0.0, below(1) - nearest),
+        "L(l - 2) - B(l - 1)": Feature(0.3, np.where(degrees > 2, below(2) - nearest, 0)),
     }
 
 
 def product_features(terms: np.ndarray, moments: LogMoments) -> dict[str, Feature]:
-    """Return the features of terms of several factors."""
-    # Each array has an entry for each factor of each term. Those of one term are adjacent.
+    """Return the features of terms of several factors.
+
+    Write a term as f r, for one of its factors f and the rest r. Let f' be f with its degree
+    lowered by one, where the moments of both phases are added, and f'' be f lowered by two. Then
+
+        alone = L(f),        lowered = L(f' r),        lowered twice = L(f'' r),
+        split = L(f) + L(r),        stepped = L(f' r) + L(f) - L(f').
+
+    Up to a constant, the last two equal L(f r) for a product of functions of one variable. Each
+    feature reduces one of these over the factors: to its mean, its mean weighted by degree, or its
+    greatest value.
+    """
+    # These arrays have an entry for each factor of each term. Those of one term are adjacent.
     rows, slots = np.nonzero(terms)
-    starts = np.flatnonzero(np.diff(rows, prepend=-1))
     distinct, which = np.unique(terms[rows, slots], return_inverse=True)
     degrees = degree_of(distinct)[which]
-    own_keys = hash_integers(distinct)
-    rest_keys = keys_of(terms)[rows] - own_keys[which]
+    factor_keys = hash_integers(distinct)
+    rest_keys = keys_of(terms)[rows] - factor_keys[which]
+    lowered_keys = [_lowered_keys(distinct, 1, flip) for flip in (0, 1)]
 
-    def total(values: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(values, starts)
-
-    orders = np.diff(starts, append=len(rows))
-    total_degrees = total(degrees)
+    alone = moments.at(factor_keys)[which]
+    alone_lowered = _add_logs([moments.at(keys) for keys in lowered_keys])[which]
+    lowered = _add_logs([moments.at(rest_keys + keys[which]) for keys in lowered_keys])
+    lowered_twice = moments.at(rest_keys + _lowered_keys(distinct, 2)[which])
+    split = alone + moments.at(rest_keys)
+    stepped = lowered + alone - alone_lowered
 
     def mean(values: np.ndarray) -> np.ndarray:
-        return total(values) / orders
+        return np.bincount(rows, values) / np.bincount(rows)
 
-    def least(values: np.ndarray) -> np.ndarray:
-        return np.minimum.reduceat(values, starts)
+    def mean_by_degree(values: np.ndarray) -> np.ndarray:
+        return np.bincount(rows, degrees * values) / np.bincount(rows, degrees)
+
+    first_entries = np.flatnonzero(slots == 0)
 
     def greatest(values: np.ndarray) -> np.ndarray:
-        return np.maximum.reduceat(values, starts)
+        return np.maximum.reduceat(values, first_entries)
 
-    def by_degree(values: np.ndarray) -> np.ndarray:
-        return total(degrees * values) / total_degrees
-
-    one_down = [_lowered_keys(distinct, 1, flip) for flip in (0, 1)]
-    alone = moments.at(own_keys)[which]
-    alone_lowered = _add_logs(*(moments.at(keys) for keys in one_down))[which]
-    dropped = moments.at(rest_keys)
-    lowered = _add_logs(*(moments.at(rest_keys + keys[which]) for keys in one_down))
-    lowered_twice = moments.at(rest_keys + _lowered_keys(distinct, 2)[which])
-    split = dropped + alone
-    stepped = lowered + alone - alone_lowered
+    # The start is a product of functions of one variable.
     return {
         "intercept": Feature(-1.0, np.ones(len(terms))),
         "mean split": Feature(0.5, mean(split)),
-        "least split": Feature(0.0, least(split)),
-        "greatest split": Feature(0.0, greatest(split)),
         "mean stepped": Feature(0.5, mean(stepped)),
-        "least stepped": Feature(0.0, least(stepped)),
+        # Without these three, functions with few active inputs have 1.5 times the error.
+        "alone by degree": Feature(0.0, mean_by_degree(alone)),
+        "lowered by degree": Feature(0.0, mean_by_degree(lowered)),
+        "lowered twice by degree": Feature(0.0, mean_by_degree(lowered_twice)),
+        # One strong neighbour may be enough. Without these three, that factor is 1.3.
         "greatest stepped": Feature(0.0, greatest(stepped)),
-        "mean lowered": Feature(0.0, mean(lowered)),
-        "least lowered": Feature(0.0, least(lowered)),
         "greatest lowered": Feature(0.0, greatest(lowered)),
-        "mean lowered twice": Feature(0.0, mean(lowered_twice)),
-        "least lowered twice": Feature(0.0, least(lowered_twice)),
         "greatest lowered twice": Feature(0.0, greatest(lowered_twice)),
-        "mean alone": Feature(0.0, mean(alone)),
-        "least alone": Feature(0.0, least(alone)),
-        "lowered by degree": Feature(0.0, by_degree(lowered)),
-        "lowered twice by degree": Feature(0.0, by_degree(lowered_twice)),
-        "alone by degree": Feature(0.0, by_degree(alone)),
-        "mean dropped": Feature(0.0, mean(dropped)),
-        "total alone": Feature(0.0, total(alone)),
-        "order": Feature(0.0, orders),
-        "order 2": Feature(0.0, orders == 2),
-        "linear factors": Feature(0.0, mean(np.where(degrees == 1, 1.0, 0.0))),
-        "log total degree": Feature(0.0, np.log(total_degrees)),
     }

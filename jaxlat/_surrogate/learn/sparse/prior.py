@@ -3,7 +3,7 @@
 A term with the features f has an estimate z, which is its coefficient c plus noise of variance n.
 With the hyperparameters theta, the fixed scales s_k and the mixture weights p_k, the model is
 
-    c ~ sum_k p_k N(0, s_k v),        v = exp(theta^T f) + floor * n,        z ~ N(c, n).
+    c ~ sum_k p_k N(0, s_k v),        v = exp(theta^T f),        z ~ N(c, n).
 
 Under the scale k an estimate is shrunk by the fraction b_k = n / (n + s_k v). Given z, that scale
 has the *responsibility*
@@ -27,22 +27,27 @@ from jaxlat._surrogate.learn.sparse.estimates import Estimates
 from jaxlat._surrogate.learn.sparse.features import Feature
 
 # The smallest scale is for terms that a symmetry forbids, and the largest for terms that nothing
-# foretells.
-_SCALES = np.exp([-14.0, -3.0, 0.0, 2.0, 5.0, 10.0, 18.0])
-_START_WEIGHTS = np.array([0.15, 0.25, 0.4, 0.15, 0.04, 0.008, 0.002])
+# foretells. With three scales, sparse polynomials and functions with few active inputs have errors
+# at least twice as large.
+_SCALES = np.exp([-14.0, -3.0, 0.0, 3.0, 9.0, 18.0])
+_START_WEIGHTS = np.array([0.15, 0.25, 0.47, 0.118, 0.01, 0.002])
 # The starting weights count as this many terms, so that no scale dies out.
 _PSEUDO_COUNT = 10
-# However unlikely its features make a term, the largest scale can still notice it.
-_VARIANCE_FLOOR = np.exp(-14.0)
-# The prior precisions that hold the hyperparameters to their starting values.
+# The prior precisions that hold the hyperparameters to their starting values. Features within
+# [-1, 1] are held loosely, or else the errors of those two classes are 1.3 times as large.
 _PRECISION = 4.0
 _INTERCEPT_PRECISION = 0.1
-# No step changes a typical log variance by more than this.
+# The steps of one fit. The next round goes on from where they end.
+_STEPS = 8
+# No step changes a typical log variance by more than this. Without the limit, functions of x - y
+# have at least 3 times the error.
 _LONGEST_STEP = 3
-# A term's variance is at most this many times z^2 + n, so the prior cannot run away.
+# A term's variance is at most this many times z^2 + n. Without the limit a prior can run away on a
+# real table, and the estimated error with it.
 _MAX_VARIANCE = 30
-# The prior is fitted to the strongest eighth of the terms and as many others, within these bounds.
-_FITTED_TERMS = (1024, 3072)
+# The prior is fitted to so many of the strongest terms, and about as many others. With all terms,
+# a search on 256 samples takes 1.15 times as long.
+_FITTED_TERMS = 1024
 # Limits that keep exponentials and quotients finite.
 _LOG_RATIO_LIMITS = (-40, 65)
 _TINY = 1e-12
@@ -71,20 +76,22 @@ class Posterior(NamedTuple):
 
 
 class _Mixture(NamedTuple):
-    """The log-likelihoods, w and b in shape (scales, terms), and d log v / d theta^T f."""
+    """Each estimate's log-likelihood, and w and b in shape (scales, terms)."""
 
     log_likelihoods: np.ndarray
     responsibilities: np.ndarray
     shrinkage: np.ndarray
-    above_floor: np.ndarray
+
+
+def _signal_to_noise(log_variances: np.ndarray, estimates: Estimates) -> np.ndarray:
+    """Return v / n."""
+    return np.exp(np.clip(log_variances - np.log(estimates.noise), *_LOG_RATIO_LIMITS))
 
 
 def _evaluate_mixture(
     log_variances: np.ndarray, weights: np.ndarray, estimates: Estimates
 ) -> _Mixture:
-    predicted = np.exp(np.clip(log_variances - np.log(estimates.noise), *_LOG_RATIO_LIMITS))
-    signal_to_noise = predicted + _VARIANCE_FLOOR
-    shrinkage = 1 / (1 + _SCALES[:, None] * signal_to_noise)
+    shrinkage = 1 / (1 + _SCALES[:, None] * _signal_to_noise(log_variances, estimates))
     exponents = shrinkage * (estimates.squares / estimates.noise / 2)
     # The largest scale has the least exponent. With that taken out, the sum cannot vanish.
     least_exponent = exponents[-1]
@@ -94,16 +101,18 @@ def _evaluate_mixture(
         log_likelihoods=np.log(total) - least_exponent,
         responsibilities=densities / total,
         shrinkage=shrinkage,
-        above_floor=predicted / signal_to_noise,
     )
 
 
 def compute_posterior(
     log_variances: np.ndarray, prior: Prior | None, estimates: Estimates
 ) -> Posterior:
-    """Return the posterior of terms whose theta^T f are `log_variances`."""
+    """Return the posterior of terms whose theta^T f are `log_variances`.
+
+    Without a prior, the mixture has its starting weights.
+    """
     weights = _START_WEIGHTS if prior is None else prior.mixture_weights
-    _, responsibilities, shrinkage, _ = _evaluate_mixture(log_variances, weights, estimates)
+    _, responsibilities, shrinkage = _evaluate_mixture(log_variances, weights, estimates)
     squares, noise = estimates
     shrunk = np.sum(responsibilities * shrinkage, axis=0)
     kept = np.maximum(np.sum(responsibilities * (1 - shrinkage), axis=0), _TINY)
@@ -137,7 +146,8 @@ class _Objective:
         The weights take a step of EM, to their mean responsibilities. Theta takes a step of Fisher
         scoring, (sum_t m_t i_t f_t f_t^T + P)^-1 times the gradient. A term's log-likelihood has
         the derivative g = sum_k w_k (1 - b_k) (b_k z^2 / n - 1) / 2 in log v. Its information i
-        has no closed form, and is blended from g^2 and the (1 - B)^2 of a single normal.
+        has no closed form, and is taken to be min(g^2, 1) / 2 + (1 - B)^2 / 16. Without the first
+        summand, functions of x - y have twice the error.
         """
         log_variances = np.einsum("f,ft->t", prior.hyperparameters, self.features)
         mixture = _evaluate_mixture(log_variances, prior.mixture_weights, self.estimates)
@@ -148,7 +158,7 @@ class _Objective:
 
         totals = np.einsum("kt,t->k", mixture.responsibilities, self.counts) + pseudo_counts
 
-        kept = mixture.responsibilities * (1 - mixture.shrinkage) * mixture.above_floor
+        kept = mixture.responsibilities * (1 - mixture.shrinkage)
         standardised = mixture.shrinkage * (self.estimates.squares / self.estimates.noise)
         derivatives = np.sum(kept * (standardised - 1), axis=0) / 2
         information = np.minimum(derivatives**2, 1) / 2 + kept.sum(axis=0) ** 2 / 16
@@ -160,15 +170,18 @@ class _Objective:
 
         # Far from the estimates the likelihood is flat, and a whole step would run away.
         changes = np.einsum("f,ft->t", step, self.features)
-        typical_change = np.sqrt(np.sum(information * changes**2) / (information.sum() + 1e-3))
+        typical_change = np.sqrt(np.sum(information * changes**2) / (information.sum() + _TINY))
         step /= max(typical_change / _LONGEST_STEP, 1)
         return value, Prior(prior.hyperparameters + step, totals / totals.sum())
 
 
 def fit_prior(
-    prior: Prior | None, table: dict[str, Feature], estimates: Estimates, steps: int
+    prior: Prior | None, table: dict[str, Feature], estimates: Estimates
 ) -> tuple[Prior, np.ndarray]:
-    """Improve a prior, or the table's starting one, and return it with each term's theta^T f."""
+    """Improve a prior, or the table's starting one, and return it with each term's theta^T f.
+
+    A step that does not raise the objective is tried again at a quarter of its length.
+    """
     start = np.array([feature.start for feature in table.values()])
     features = np.array([feature.values for feature in table.values()], float)
     if prior is None:
@@ -179,7 +192,7 @@ def fit_prior(
 
     value, target = objective.evaluate(prior)
     length = 1.0
-    for _ in range(steps - 1):
+    for _ in range(_STEPS):
         step = length * (target.hyperparameters - prior.hyperparameters)
         trial = Prior(prior.hyperparameters + step, target.mixture_weights)
         trial_value, trial_target = objective.evaluate(trial)
@@ -198,14 +211,13 @@ def _choose_representatives(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the strong terms and a sample of the weak, and for how many terms each one counts."""
     count = len(log_variances)
-    size = int(np.clip(count // 8, *_FITTED_TERMS))
-    stride = count // size
-    if stride < 3:
+    stride = count // _FITTED_TERMS
+    if stride <= 2:
         return np.arange(count), np.ones(count)
-    log_noise = np.log(estimates.noise)
-    strength = np.maximum(np.log(estimates.squares / 9 + 1e-37), log_variances) - log_noise
+    predicted = _signal_to_noise(log_variances, estimates)
+    strength = np.maximum(estimates.squares / estimates.noise, predicted)
     counts = np.zeros(count)
     counts[::stride] = stride
-    counts[np.argpartition(-strength, size)[:size]] = 1
+    counts[np.argpartition(-strength, _FITTED_TERMS)[:_FITTED_TERMS]] = 1
     members = np.flatnonzero(counts)
     return members, counts[members]

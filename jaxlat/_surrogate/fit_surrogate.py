@@ -50,6 +50,9 @@ from jaxlat._surrogate.plans.plan import Plan, plan_record
 from jaxlat._surrogate.regression.error_estimate import relative_errors
 from jaxlat._surrogate.traced_fit import LEAST_SAMPLES, TracedFit, traced_fit
 
+# Points whose reference coordinates agree to so many decimals predict each other in any fit.
+_REPEAT_DECIMALS = 6
+
 
 def fit_surrogate(
     points: Plan | Real[ArrayLike, "m {basis.dim}"] | Convertible | Columns,
@@ -243,6 +246,8 @@ def _report(
 
     chart = chart_of(basis.domain)
     points = points.astype(np.float64)
+    if fit.learned is not None:
+        _report_repeats(points)
     if samples.gradients is not None:
         if report_contradiction(chart, points, basis, samples, errors):
             return  # that explains a poor fit
@@ -262,4 +267,15 @@ def _report_convergence(residual: np.ndarray, dtype: np.dtype) -> None:
         warn(
             f"the fit did not converge: its relative residual is {residual:.1e}. "
             "Pass a larger noise, or use fewer terms"
+        )
+
+
+def _report_repeats(reference: np.ndarray) -> None:
+    """Warn if most points have a twin, as the learner then takes the function to be predictable."""
+    _, counts = np.unique(reference.round(_REPEAT_DECIMALS), axis=0, return_counts=True)
+    if 2 * np.count_nonzero(counts == 1) < len(reference):
+        warn(
+            "adapt=True needs scattered points, but most of these are repeated. Unless their "
+            "values are noisy, it may fit badly between them and not show it in error_estimate. "
+            "Drop the repeats, or use jaxlat.fit"
         )

@@ -233,7 +233,8 @@ def test_export_for_accelerators(domain, adapt, float32):
     basis = jl.basis(domain, 200)
 
     def loss(x, y, gradients):
-        s = jl.fit_surrogate(x, basis, y, adapt=adapt, gradients=None if adapt else gradients)
+        gradients = None if adapt else gradients
+        s = jl.fit_surrogate(x, basis, y, adapt=adapt, warp=adapt, gradients=gradients)
         return s.error_estimate + s.mean() + s.sobol().second.sum() + s(x[0])
 
     shapes = (jax.ShapeDtypeStruct(shape, np.float32) for shape in [(32, 3), (32,), (32, 3)])

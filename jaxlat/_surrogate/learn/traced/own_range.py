@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlat._core.backend import AnyArray
 from jaxlat._surrogate.basis.output_warp import (
     OutputWarp,
     WarpedValues,
@@ -12,7 +13,7 @@ from jaxlat._surrogate.basis.output_warp import (
 
 
 def warp_own_range(
-    y: Array, present: Array, skew: Array, stretch: Array, wanted: Array | bool = True
+    y: Array, present: Array, skew: AnyArray, stretch: AnyArray, wanted: AnyArray | bool = True
 ) -> tuple[OutputWarp, WarpedValues]:
     """Warp right sides (blocks, m, columns), and return the warp too.
 

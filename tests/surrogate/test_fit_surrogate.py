@@ -127,6 +127,7 @@ def test_a_basis_that_holds_the_function_gives_it_back_at_any_scale(tol):
         )
 
 
+@pytest.mark.filterwarnings("ignore:.*explains little")  # the second part lacks a linear term
 def test_terms_without_variance_are_left_out():
     plan, basis = jl.plan(BOX, 96), jl.basis(BOX, 400)
     for keep in (np.abs(basis.degrees).sum(axis=1) < 4, np.arange(len(basis)) % 3 != 1):

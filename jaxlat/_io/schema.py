@@ -125,6 +125,7 @@ def _write_terms(terms: Terms) -> Fields:
         "coordinates": coordinate_of(terms.value).astype(np.int32),
         "degrees": signed_degree_of(terms.value).astype(np.int32),
         "bends": terms.input_warp,
+        "nodes": None if terms.node_terms is None else Terms(terms.node_terms),
     }
 
 
@@ -132,7 +133,8 @@ def _read_terms(fields: Fields) -> Terms:
     coordinates = fields["coordinates"].astype(np.int64)
     signed_degrees = fields["degrees"].astype(np.int64)
     rows = factor(coordinates, np.abs(signed_degrees), signed_degrees < 0)
-    return Terms(rows, input_warp=fields["bends"])
+    node_terms = None if fields["nodes"] is None else fields["nodes"].value
+    return Terms(rows, fields["bends"], node_terms)
 
 
 def _write_basis(basis: Basis) -> Fields:
@@ -335,7 +337,7 @@ _KINDS = _PUBLIC | {
         centres="centres",
         couplings="couplings",
     ),
-    "terms": _Kind(Terms, _write_terms, _read_terms, on_host=True),
+    "terms": _Kind(Terms, _write_terms, _read_terms, on_host=True, added={"nodes": None}),
     "warps": _attributes(Warps, inputs="inputs", values="values"),
     "outputs": _Kind(Outputs, _write_outputs, _read_outputs),
     "container": _Kind(_Container, _Container._asdict, _read_tree),

@@ -29,7 +29,6 @@ from jaxlat._core.tracing.modes import compiled, default_float, to_device
 from jaxlat._core.tracing.sharding import Layout, function_layout, per_device
 from jaxlat._surrogate.basis.basis import OUTPUT_WARP_ROWS, BasisRecord, Terms
 from jaxlat._surrogate.basis.evaluation import IndexedTerms
-from jaxlat._surrogate.basis.interpolation import Interpolation, build_interpolation
 from jaxlat._surrogate.basis.output_warp import OutputWarp
 from jaxlat._surrogate.domain.chart import Chart, chart_of
 from jaxlat._surrogate.domain.domains import Domain
@@ -43,7 +42,12 @@ from jaxlat._surrogate.regression.observations import (
     standardise,
     variance_unit,
 )
-from jaxlat._surrogate.regression.warped_fit import fit_through_warp, judge_in_values
+from jaxlat._surrogate.regression.warped_fit import (
+    Folding,
+    build_folding,
+    fit_through_warp,
+    judge_in_values,
+)
 
 LEAST_SAMPLES = 2
 # It keeps the noise's fraction finite where all variances vanish.
@@ -118,7 +122,7 @@ class _Common(NamedTuple):
     reference: Array
     indexed: IndexedTerms
     noise: Array | None
-    nodes: Interpolation | None
+    nodes: Folding | None
 
 
 class _SolveInputs(NamedTuple):
@@ -132,7 +136,7 @@ class _SolveInputs(NamedTuple):
     valid: Array
     output_warp: Array | None
     leaf_warp: Array | None
-    nodes: Interpolation | None
+    nodes: Folding | None
 
 
 class _LearnInputs(NamedTuple):
@@ -183,8 +187,8 @@ def traced_fit(
 
 
 @functools.lru_cache(maxsize=4)
-def _nodes(domain: Domain, terms: Terms, dtype: np.dtype) -> Interpolation:
-    return _cast_floats(build_interpolation(chart_of(domain), terms.value), dtype)
+def _nodes(domain: Domain, terms: Terms, dtype: np.dtype) -> Folding:
+    return _cast_floats(build_folding(chart_of(domain), terms.value, terms.node_terms), dtype)
 
 
 def _cast_floats(tree: PyTree, dtype: np.dtype) -> PyTree:

@@ -7,9 +7,6 @@ from numpy.polynomial import Chebyshev, HermiteE
 from scipy import stats
 
 import jaxlat as jl
-from jaxlat._surrogate.domain.chart import chart_of
-from jaxlat._surrogate.regression.observations import observations_at
-from tests import reference as ref
 
 MIXED = jl.Box([-2.0, 10.0, 0.0], [1.0, 370.0, 0.5], periodic=[False, True, False])
 LAWS = jl.Inputs({"a": stats.norm(3, 2), "b": (1.0, 2.0), "c": stats.lognorm(0.5)})
@@ -83,10 +80,6 @@ def uniform_points(domain, count=4096, seed=9):
 
 
 def relative_error(s, f):
-    """On the host, which needs no compilation."""
-    domain, chart = s.domain, chart_of(s.domain)
-    x = domain.lower + (domain.upper - domain.lower) * ref.uniform(1000, domain.dim, seed=9)
-    observations = observations_at(chart, chart.to_reference(x), np.ones((1, len(x)), bool))
-    coefficients = np.asarray(s.coefficients).reshape(s.size, -1)
-    values = observations.tiled(s.basis._terms.indexed).synthesise(coefficients).reshape(f(x).shape)
-    return np.sqrt(np.mean((values - f(x)) ** 2, axis=0)) / f(x).std(axis=0)
+    """The root mean square error at uniform points, over the standard deviation."""
+    x = uniform_points(s.domain, 1000)
+    return np.sqrt(np.mean((np.asarray(s(x)) - f(x)) ** 2, axis=0)) / f(x).std(axis=0)

@@ -150,7 +150,7 @@ def test_statistics_are_those_of_the_closed_form(s):
 def test_a_refit_reproduces_the_fit(s):
     again = refit(s.basis, f(X))
     ref.assert_close(again.coefficients, s.coefficients, 1e-9)
-    assert float(again.error_estimate / s.error_estimate) == pytest.approx(1, abs=0.2)
+    assert float(again.error_estimate) == pytest.approx(s.error_estimate, rel=0.2, abs=1e-13)
 
 
 @pytest.mark.parametrize(
@@ -210,4 +210,4 @@ def test_outputs_with_and_without_a_scale_are_refitted():
     s = jl.fit(PLAN, both(X))
     assert np.asarray(s.basis._output_warp).any(axis=0).tolist() == [True, False]
     errors = [np.std(g(TEST) - both(TEST), axis=0) for g in (s, refit(s.basis, both(X)))]
-    assert (errors[1] < 1.5 * errors[0]).all()
+    assert (errors[1] < 1.5 * errors[0] + 1e-13).all()

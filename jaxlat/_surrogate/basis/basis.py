@@ -56,15 +56,22 @@ class Terms(Frozen):
             The constant is the first.
         input_warp: The skews and the stretches of the ranges, or None. Its shape is (2, d), or
             (2, d, *out) where each output has its own.
+        node_terms: The further terms on which an output warp is interpolated, or None.
     """
 
     value: np.ndarray
 
-    def __init__(self, rows: np.ndarray, input_warp: np.ndarray | None = None) -> None:
+    def __init__(
+        self,
+        rows: np.ndarray,
+        input_warp: np.ndarray | None = None,
+        node_terms: np.ndarray | None = None,
+    ) -> None:
         rows = trim_terms(rows).astype(np.int64)
-        super().__init__((rows, input_warp))  # the hash covers both
+        super().__init__((rows, input_warp, node_terms))  # the hash covers all
         self.value = rows
         self.input_warp = input_warp
+        self.node_terms = node_terms
 
     def __len__(self) -> int:
         return len(self.value)
@@ -378,8 +385,9 @@ def pool_outputs(record: BasisRecord) -> BasisRecord:
 
         variance of term t = mean(s_o) mean(v_to / s_o),
 
-    so that each output has the same say. The noise's fraction, the optimism and the input warp are
-    their means, and there is no output warp. It is pure in the leaves, and takes no stack.
+    so that each output has the same say. The optimism and the input warp are their means, and there
+    is no output warp. The noise's fraction is the median, as an output of pure noise has a huge
+    one. It is pure in the leaves, and takes no stack.
     """
     variances = record.variances.reshape(len(record.terms), -1)
     totals = variances[1:].sum(axis=0, keepdims=True)
@@ -387,7 +395,7 @@ def pool_outputs(record: BasisRecord) -> BasisRecord:
     return record._replace(
         terms=terms,
         variances=safe_divide(variances, totals).mean(axis=1) * totals.mean(),
-        noise_fraction=record.noise_fraction.mean(),
+        noise_fraction=jnp.median(record.noise_fraction),
         optimism=record.optimism.mean(),
         output_warp=None,
         warps=warps,

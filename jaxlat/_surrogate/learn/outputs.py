@@ -1,163 +1,226 @@
-"""Which outputs can share their terms.
+"""Which outputs share a kernel, and which get their own.
 
-All outputs are first fitted together. They are tried alone if most use few of the shared terms, or
-if there are only a few. Trials go on while they pay, and each offers its terms to the others.
+All outputs are first fitted with one kernel, which is learned from random mixtures of them. Then
+outputs are tried alone, the least like the others first, for as long as that pays. Of many outputs,
+only those are tried that the shared kernel does not suit.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxlat._core.tracing.modes import epsilon
-from jaxlat._surrogate.learn import constants
-from jaxlat._surrogate.learn.search import Setting
-from jaxlat._surrogate.learn.select import Candidate, Kernel, Learner, kernel_fit
+from jaxlat._surrogate.learn.fitted import FittedKernel, fit_kernel
+from jaxlat._surrogate.learn.problem import Kernel, Problem
+from jaxlat._surrogate.learn.select import select_kernel
 from jaxlat._surrogate.regression.error_estimate import relative_errors
-from jaxlat._surrogate.regression.linear import LinearFit
+from jaxlat._surrogate.regression.linear import is_faint
 from jaxlat._surrogate.regression.observations import standardise
+
+# The shared kernel is learned from so many mixtures.
+_MIXTURES = 4
+_LEAST_GAIN = 1.15
+# Trials stop when the last so many have gained less than that, in their geometric mean.
+_RECENT_TRIALS = 4
+# Up to so many outputs, any may be tried alone, which takes as long as a fit of each.
+FEW_OUTPUTS = 64
+# A coefficient is clear if its square is this many times the variance of its estimate.
+_CLEAR = 8
+# Many outputs are unlike if the shared fit has this many times the clear terms that most use.
+_UNLIKE = 1.4
+# Among many outputs, an error counts as different from another only beyond this factor.
+_CLEARLY = 2
+# An error within this factor of rounding cannot be improved.
+_EXACT = 64
 
 
 class Group(NamedTuple):
-    """A kernel, and the fits of the outputs that use it."""
+    """A kernel, and the fits of the outputs that use it.
+
+    Attributes:
+        kernel: What was learned.
+        residual: The solver's relative residual.
+        members: The numbers of the outputs.
+        coefficients: Of shape (terms, members, parts). A complex output has two parts.
+        errors: Each member's error estimate.
+        spreads: The standard deviation of its values.
+        scores: Its judged error over that spread.
+    """
 
     kernel: Kernel
     residual: float
     members: np.ndarray
-    coefficients: np.ndarray  # of shape (terms, members, parts)
+    coefficients: np.ndarray
     errors: np.ndarray
     spreads: np.ndarray
-
-    def only(self, chosen: np.ndarray) -> "Group":
-        parts = self.members[chosen], np.ascontiguousarray(self.coefficients[:, chosen])
-        return Group(self.kernel, self.residual, *parts, self.errors[chosen], self.spreads[chosen])
+    scores: np.ndarray
 
     @property
-    def relative(self) -> np.ndarray:
-        return relative_errors(self.errors, self.spreads)
+    def least_relative_errors(self) -> np.ndarray:
+        """The lesser of each member's errors at the samples and under the law, over its spread."""
+        return np.minimum(self.scores, relative_errors(self.errors, self.spreads))
 
-
-def _group(kernel: Kernel, fit: LinearFit, members: np.ndarray) -> Group:
-    errors, spreads = (np.hypot.reduce(x.reshape(len(members), -1), axis=1) for x in fit[1:3])
-    coefficients = fit.coefficients.reshape(len(kernel.terms), len(members), -1)
-    kernel = kernel._replace(ridge=None)  # there may be a group for each output
-    return Group(kernel, float(fit.residual), members, coefficients, errors, spreads)
+    def only(self, chosen: np.ndarray) -> "Group":
+        """Return the group with some of its members."""
+        return self._replace(
+            members=self.members[chosen],
+            coefficients=np.ascontiguousarray(self.coefficients[:, chosen]),
+            errors=self.errors[chosen],
+            spreads=self.spreads[chosen],
+            scores=self.scores[chosen],
+        )
 
 
 class _Outputs:
-    """Right sides of shape (kinds, m, outputs, parts)."""
+    """A problem whose columns belong to outputs, so many `parts` to each.
 
-    def __init__(
-        self, setting: Setting, y: np.ndarray, rescale: bool, progress: Callable[[], object]
-    ) -> None:
-        values = y[0, setting.observations.weights[0] > 0]
-        with np.errstate(over="ignore"):
-            narrow = np.array_equal(values, values.astype(np.float32))
-        precision = epsilon(np.float32 if narrow else np.float64)
-        self.setting, self.progress = setting._replace(precision=precision), progress
-        limit, sizes = 4 * precision ** (2 / 3), np.abs(values).max(axis=0)
-        # What is left when terms cancel is tiny, and has only a few significant bits.
-        small = np.nonzero((0 < sizes) & (sizes < limit))
-        mantissas = np.frexp(values[:, *small])[0] * 2**10
-        cancelled = np.mean(mantissas == np.rint(mantissas), axis=0) > 0.9
-        self.y = y.copy() if cancelled.any() else y
-        self.y[:, :, *(axis[cancelled] for axis in small)] = 0
-        # These may be rounding errors alone, which would drown the others in a search.
-        self.faint = (np.abs(values - values[0]).max(axis=0) <= limit * sizes).all(axis=1)
-        self.count = int(np.count_nonzero(setting.observations.weights))
-        nodes = min(constants.NODES_PER_EQUATION * self.count, constants.ALL_NODES // y.shape[2])
-        self.nodes = int(np.clip(nodes, *constants.NODES)) * (rescale and y.shape[3] == 1)
+    Attributes:
+        y: The right sides, of shape (blocks, m, outputs, parts).
+        faint: Which outputs vary so little that they may hold rounding errors alone.
+    """
 
-    def columns(self, members: np.ndarray) -> np.ndarray:
-        whole = len(members) == self.y.shape[2]
-        return (self.y if whole else self.y[:, :, members]).reshape(*self.y.shape[:2], -1)
+    def __init__(self, problem: Problem, parts: int, warps_values: bool) -> None:
+        self.problem = problem
+        self.y = problem.y.reshape(*problem.present.shape, -1, parts)
+        self.warps_values = warps_values and parts == 1
+        values = self.y[0, problem.present[0]]
+        ranges = np.abs(values - values[0]).max(axis=0)
+        faint_parts = is_faint(ranges, np.abs(values).max(axis=0), problem.precision)
+        self.faint = np.asarray(faint_parts.all(axis=1))
 
-    def learned(self, leaders: np.ndarray, bend: bool) -> list[Candidate]:
-        """From one output as it is, or from random mixtures of several."""
-        observations, y = self.setting.observations, self.columns(leaders)
-        right = standardise(observations, y, together=len(leaders) == 1)[0]
-        if not right.any():
-            constant = Kernel(
-                np.zeros((1, 1), np.int64), np.ones(1), 1.0, 1.0, self.setting.input_warp
+    def problem_for(self, members: np.ndarray) -> Problem:
+        """Return the problem whose columns are the parts of these outputs."""
+        blocks, count, outputs, _ = self.y.shape
+        chosen = self.y if len(members) == outputs else self.y[:, :, members]
+        return self.problem._replace(y=chosen.reshape(blocks, count, -1))
+
+    def fit_with(self, kernel: Kernel, members: np.ndarray) -> Group:
+        """Fit outputs with a kernel that has no output warp."""
+        return _group_of(fit_kernel(self.problem_for(members), kernel), members)
+
+    def fit_alone(self, output: int, warps_values: bool = True) -> Group:
+        """Learn a kernel for one output, and fit it."""
+        members = np.array([output])
+        problem = self.problem_for(members)
+        standardised, _ = standardise(problem.observations, problem.y)
+        if not standardised.any():
+            return self.fit_with(_CONSTANT_KERNEL, members)
+        warps_values = warps_values and self.warps_values and not self.faint[output]
+        return _group_of(select_kernel(problem, warps_values), members)
+
+    def fit_together(self) -> Group:
+        """Learn one kernel from mixtures of the outputs, and fit them all with it."""
+        everyone = np.arange(len(self.faint))
+        # Rounding errors would drown the other outputs, as each counts relative to its spread.
+        problem = self.problem_for(everyone if self.faint.all() else everyone[~self.faint])
+        standardised, _ = standardise(problem.observations, problem.y)
+        mixtures = np.asarray(standardised)[:, standardised.any(axis=0)]
+        if mixtures.size == 0:
+            return self.fit_with(_CONSTANT_KERNEL, everyone)
+        if mixtures.shape[1] > _MIXTURES:
+            mixtures = mixtures @ np.random.default_rng(0).normal(
+                size=(mixtures.shape[1], _MIXTURES)
             )
-            return [Candidate(constant, kernel_fit(self.setting, constant, y))]
-        if len(leaders) > 1:
-            right = right[:, right.any(axis=0)]
-            if right.shape[1] > constants.SKETCH:
-                shape = right.shape[1], constants.SKETCH
-                right = right @ np.random.default_rng(0).standard_normal(shape)
-            weights = np.where(observations.weights == 0, 1, observations.weights)
-            y = right.reshape(*weights.shape, -1) / weights[:, :, None]
-        alone = len(leaders) == 1 and not self.faint[leaders[0]]
-        return Learner(self.setting, y, bend, self.nodes * alone, self.progress).candidates()
-
-    def fitted(self, kernel: Kernel, members: np.ndarray) -> Group:
-        return _group(kernel, kernel_fit(self.setting, kernel, self.columns(members)), members)
+        row_weights = np.where(problem.present, problem.observations.weights, 1)
+        y = mixtures.reshape(*row_weights.shape, -1) / row_weights[:, :, None]
+        learned = select_kernel(problem._replace(y=y), warps_values=False)
+        return self.fit_with(learned.kernel, everyone)
 
 
-def _unlikeness(group: Group, observations: int) -> np.ndarray:
-    """The terms that the shared fit resolves, over those that an output needs: 1 if it is alike."""
-    errors = np.maximum(group.errors, 1e-300)[:, None]
-    sizes = np.linalg.norm(group.coefficients[1:] / errors, axis=2)
-    clear = sizes**2 * observations > constants.CLEAR
-    typical = np.mean(sizes**2, axis=1) * observations > constants.CLEAR
-    return (typical.sum() + 8) / (clear.sum(axis=0) + 8)
+_CONSTANT_KERNEL = Kernel(np.zeros((1, 1), np.int64), np.ones(1), 1.0, 1.0, "sparse")
 
 
-def fitted_groups(
-    setting: Setting, y: np.ndarray, rescale: bool, progress: Callable[[], object]
-) -> list[Group]:
-    """Groups that hold each output once. Their kernels all have the same bends."""
-    outputs, everyone = _Outputs(setting, y, rescale, progress), np.arange(y.shape[2])
-    if len(everyone) == 1:
-        return [_group(*outputs.learned(everyone, bend=True)[0], everyone)]
-    clear = everyone if outputs.faint.all() else everyone[~outputs.faint]
-    kernels = [kernel for kernel, _ in outputs.learned(clear, bend=True)]
-    if kernels[0].output_warp is not None:  # it suits only the one output that varies
-        kernels = [kernel for kernel, _ in outputs.learned(everyone, bend=True)]
-    shared = outputs.fitted(kernels[0], everyone)
-    unlikeness = _unlikeness(shared, outputs.count)
-    inexact = (shared.relative > 64 * setting.rounding) & ~outputs.faint
-    waiting = inexact.copy()
-    if np.median(unlikeness[clear]) <= constants.UNLIKE:
-        # In a field, an output that needs few terms is no worse off than the rest.
-        worse = shared.relative > constants.GAIN * np.median(shared.relative[clear])
-        waiting &= worse & (unlikeness > constants.UNLIKE**2)
-    if shared.kernel.input_warp is not None and waiting.sum() > len(clear) / 2:
-        # Bends that suit a mixture of unlike outputs suit none of them.
-        straight = [kernel for kernel in kernels if kernel.input_warp is None]
-        shared = outputs.fitted((straight or outputs.learned(everyone, bend=False)[0])[0], everyone)
-    outputs.setting = outputs.setting._replace(input_warp=shared.kernel.input_warp)
-    few = len(everyone) <= constants.FEW_OUTPUTS
-    return _with_trials(outputs, shared, inexact if few else waiting, unlikeness, 1 + few)
+def _group_of(fitted: FittedKernel, members: np.ndarray) -> Group:
+    def join_parts(by_column: object) -> np.ndarray:
+        return np.hypot.reduce(np.asarray(by_column).reshape(len(members), -1), axis=1)
+
+    fit = fitted.fit
+    spreads = join_parts(fit.spreads)
+    return Group(
+        kernel=fitted.kernel,
+        residual=float(fit.residual),
+        members=members,
+        coefficients=np.asarray(fit.coefficients).reshape(len(fit.coefficients), len(members), -1),
+        errors=join_parts(fit.errors),
+        spreads=spreads,
+        scores=relative_errors(join_parts(fitted.judged_errors), spreads),
+    )
 
 
-def _with_trials(
-    outputs: _Outputs, shared: Group, waiting: np.ndarray, unlikeness: np.ndarray, patience: int
-) -> list[Group]:
-    groups, owners, errors = [shared], np.zeros(len(waiting), int), shared.relative
+def fit_outputs(problem: Problem, parts: int, warps_values: bool, share: bool) -> list[Group]:
+    """Fit all outputs, and return groups that hold each output once.
 
-    def offer(group: Group, margins: np.ndarray | float) -> np.ndarray:
-        better = group.relative * margins < errors[group.members]
-        owners[group.members[better]] = len(groups)
-        errors[group.members[better]] = group.relative[better]
-        groups.append(group.only(better))
-        return better
+    Args:
+        problem: The samples of all outputs.
+        parts: The number of columns of each output: 2 if they are complex, and else 1.
+        warps_values: Whether an output that is fitted alone may have an output warp.
+        share: Whether all outputs must share one kernel.
+    """
+    outputs = _Outputs(problem, parts, warps_values)
+    if len(outputs.faint) == 1:
+        return [outputs.fit_alone(0)]
+    shared = outputs.fit_together()
+    if share:
+        return [shared]
+    unlikeness = _unlikeness(shared, problem.size)
+    waiting = (shared.scores > _EXACT * problem.rounding) & ~outputs.faint
+    if len(waiting) > FEW_OUTPUTS and waiting.any():
+        waiting &= _is_ill_served(shared.scores, unlikeness, typical=~outputs.faint)
+    queue = np.flatnonzero(waiting)[np.argsort(-unlikeness[waiting], kind="stable")]
+    return _try_alone(outputs, shared, queue)
 
-    while waiting.any() and patience:
-        leader = np.flatnonzero(waiting)[[unlikeness[waiting].argmax()]]
-        waiting[leader] = False
-        candidates = outputs.learned(leader, bend=False)
-        own = _group(*candidates[0], leader)
-        gain = shared.relative[leader[0]] / max(own.relative[0], 1e-300)
-        patience = min(patience + (1 if gain >= constants.GAIN else -1), constants.PATIENCE)
-        offer(own, constants.MARGIN)
-        plain = [candidate for candidate in candidates if candidate.kernel.output_warp is None]
-        if gain >= constants.GAIN and plain and waiting.any():
-            group = outputs.fitted(plain[0].kernel, np.flatnonzero(waiting))
-            better = offer(group, constants.MARGIN)
-            # An output that these terms serve about as well as the leader needs no search.
-            served = group.relative < constants.GAIN * plain[0].error
-            waiting[group.members[better & served]] = False
-    groups = [group.only(owners[group.members] == number) for number, group in enumerate(groups)]
-    return [group for group in groups if len(group.members)]
+
+def _unlikeness(shared: Group, observations: int) -> np.ndarray:
+    """Return the number of clear terms in the whole group, over that in each output.
+
+    It is about 1 for an output like the others. One that needs far fewer terms would gain from a
+    kernel of its own.
+    """
+    errors = np.maximum(shared.scores * shared.spreads, np.finfo(np.float64).tiny)
+    sizes = np.linalg.norm(shared.coefficients[1:] / errors[:, None], axis=2)
+    signal_to_noise = sizes**2 * observations
+    in_group = np.count_nonzero(signal_to_noise.mean(axis=1) > _CLEAR)
+    in_output = np.count_nonzero(signal_to_noise > _CLEAR, axis=0)
+    # The addition keeps the ratio near 1 where both counts are small.
+    return (in_group + _CLEAR) / (in_output + _CLEAR)
+
+
+def _is_ill_served(scores: np.ndarray, unlikeness: np.ndarray, typical: np.ndarray) -> np.ndarray:
+    """Tell which of many outputs to try alone: all if most are unlike, and else the odd ones."""
+    if np.median(unlikeness[typical]) > _UNLIKE:
+        return np.ones(len(scores), bool)
+    # In a field, an output that needs few terms is no worse off than the rest.
+    return (scores > _CLEARLY * np.median(scores[typical])) & (unlikeness > _CLEARLY)
+
+
+def _try_alone(outputs: _Outputs, shared: Group, queue: np.ndarray) -> list[Group]:
+    """Fit the outputs of the queue alone while that pays, and give each output its best group."""
+    groups = [shared]
+    owners = np.zeros(len(shared.members), int)
+    scores = shared.scores.copy()
+
+    def offer(group: Group) -> np.ndarray:
+        """Let the members that gain by it move to this group, and tell which did."""
+        gains = _LEAST_GAIN * group.scores < scores[group.members]
+        owners[group.members[gains]] = len(groups)
+        scores[group.members[gains]] = group.scores[gains]
+        groups.append(group.only(gains))
+        return gains
+
+    log_gains: list[float] = []
+    while len(queue):
+        output, queue = queue[0], queue[1:]
+        own = outputs.fit_alone(output)
+        offer(own)
+        log_gains.append(np.log(shared.scores[output] / own.scores.item()))
+        recent = log_gains[-_RECENT_TRIALS:]
+        if len(recent) == _RECENT_TRIALS and not np.mean(recent) > np.log(_LEAST_GAIN):
+            break
+        if len(scores) > FEW_OUTPUTS and len(queue) and log_gains[-1] > np.log(_CLEARLY):
+            # Many outputs may be a few fields, each of which one kernel serves.
+            if own.kernel.output_warp is not None:
+                own = outputs.fit_alone(output, warps_values=False)
+            others = outputs.fit_with(own.kernel, np.sort(queue))
+            is_served = offer(others) & (others.scores < _CLEARLY * own.scores.item())
+            queue = queue[~np.isin(queue, others.members[is_served])]
+    kept = [group.only(owners[group.members] == number) for number, group in enumerate(groups)]
+    return [group for group in kept if len(group.members)]

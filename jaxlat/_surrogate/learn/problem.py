@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxlat._lattice.designs.lattice import Subsample
 from jaxlat._surrogate.basis.matrix import Observations
+from jaxlat._surrogate.basis.terms import trim_terms
 from jaxlat._surrogate.learn.spacing import Spacing
 
 # A subset has at least this many points, however many derivatives each of them brings.
@@ -31,7 +32,6 @@ class Problem(NamedTuple):
         spacing: Which points crowd together, and which inputs take few values.
         highest_degrees: For each coordinate, the highest degree that a term may have.
         subsamples: For each lattice of the plan, the rows that lie on it and their design.
-        own_points: Whether the caller chose the points, so that they need not follow the law.
         hint: What the caller expects of the terms, if anything.
         rounding: The least relative error that is worth reaching.
         precision: The relative precision of the values.
@@ -43,7 +43,6 @@ class Problem(NamedTuple):
     spacing: Spacing
     highest_degrees: np.ndarray
     subsamples: list[tuple[np.ndarray, Subsample]]
-    own_points: bool
     hint: Hint | None
     rounding: float
     precision: float
@@ -97,6 +96,7 @@ class Kernel(NamedTuple):
         method: ``"sparse"`` from the sparse learner, and ``"kernel"`` from the smooth one.
         input_warp: The skew and the stretch of each range, in shape (2, d), if any is warped.
         output_warp: The four fields of an `OutputWarp`, if the prior is that of warped values.
+        node_terms: Once that warp is folded into the terms, those on which it was interpolated.
     """
 
     terms: np.ndarray
@@ -106,3 +106,12 @@ class Kernel(NamedTuple):
     method: str
     input_warp: np.ndarray | None = None
     output_warp: np.ndarray | None = None
+    node_terms: np.ndarray | None = None
+
+    def only(self, kept: np.ndarray) -> "Kernel":
+        """Return the kernel with the terms at these indices. The others' variances become noise."""
+        dropped = np.delete(self.variances, kept).sum()
+        terms = trim_terms(self.terms[kept])
+        return self._replace(
+            terms=terms, variances=self.variances[kept], noise=self.noise + dropped
+        )

@@ -159,7 +159,9 @@ def unwarped_errors(
 # Optimism
 
 
-def optimism_of_fitting(spent: AnyArray, available: AnyArray, least_left: float) -> AnyArray:
+def optimism_of_fitting(
+    spent: AnyArray | float, available: AnyArray | float, least_left: float
+) -> AnyArray:
     """Return 1 / (1 - spent / available), for a choice that took residual degrees of freedom.
 
     The choice may be that of the terms or of the warps. The form is that of generalised

@@ -245,10 +245,9 @@ def _fit_columns(
     _, spreads = centre(observations, backend.stop_gradient(right_sides))
 
     # What varies very little, and cannot be fitted or takes few values, is a rounded constant.
-    is_faint = scale < _FAINT_FACTOR * precision**_FAINT_POWER * xp.abs(offset)
     is_unexplained = errors.max(axis=0) > spreads / 2
     is_quantised = _is_quantised(backend.stop_gradient(y[0, :_QUANTISED_POINTS]), scale)
-    is_constant = is_faint & (is_unexplained | is_quantised)
+    is_constant = is_faint(scale, xp.abs(offset), precision) & (is_unexplained | is_quantised)
     errors = xp.where(is_constant, xp.maximum(errors, spreads), errors)
     spreads = xp.where(is_constant, 0, spreads * scale)
     # Its other coefficients become zero, but keep the derivatives of the linear fit.
@@ -259,6 +258,11 @@ def _fit_columns(
     coefficients = coefficients * scale + xp.where(is_first, offset, 0)
     errors = error_estimate.add_rounding(errors * scale, coefficients)
     return _ColumnFits(coefficients, xp.vstack([errors, spreads]), residuals * scale)
+
+
+def is_faint(ranges: AnyArray, sizes: AnyArray, precision: float) -> AnyArray:
+    """Tell whether values of these sizes vary so little that rounding could be the cause."""
+    return ranges <= _FAINT_FACTOR * precision**_FAINT_POWER * sizes
 
 
 def _is_quantised(values: AnyArray, scale: AnyArray) -> AnyArray:

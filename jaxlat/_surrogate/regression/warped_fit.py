@@ -24,10 +24,11 @@ from jax import Array, lax
 
 from jaxlat._core import backend
 from jaxlat._core.backend import AnyArray
+from jaxlat._core.numerics.hashing import Index
 from jaxlat._core.tracing import loops
 from jaxlat._core.tracing.modes import epsilon
 from jaxlat._surrogate.basis.evaluation import IndexedTerms
-from jaxlat._surrogate.basis.interpolation import Interpolation
+from jaxlat._surrogate.basis.interpolation import Interpolation, build_interpolation
 from jaxlat._surrogate.basis.matrix import Observations, probes_of
 from jaxlat._surrogate.basis.output_warp import (
     OutputWarp,
@@ -35,6 +36,8 @@ from jaxlat._surrogate.basis.output_warp import (
     unwarp_values,
     warp_values,
 )
+from jaxlat._surrogate.basis.terms import keys_of, union
+from jaxlat._surrogate.domain.chart import Chart
 from jaxlat._surrogate.regression import error_estimate
 from jaxlat._surrogate.regression.linear import LinearFit, System
 from jaxlat._surrogate.regression.observations import centre
@@ -57,6 +60,24 @@ _FORWARD = slice(1, 3)
 _BACKWARD = slice(3, 5)
 
 
+class Folding(NamedTuple):
+    """An interpolation on a set of node terms, and where the basis's terms lie among those.
+
+    An interpolant on few terms errs far more than its truncation to them from many. So the node
+    terms are usually several times as many as the basis keeps.
+    """
+
+    interpolation: Interpolation
+    kept: AnyArray
+
+
+def build_folding(chart: Chart, terms: np.ndarray, node_terms: np.ndarray | None = None) -> Folding:
+    """Prepare to interpolate on the node terms and the terms together, and to keep the terms."""
+    every = terms if node_terms is None else union(terms, node_terms)
+    kept = Index(keys_of(every)).find(keys_of(terms)).astype(np.int32)
+    return Folding(build_interpolation(chart, every), kept)
+
+
 class _Linearisation(NamedTuple):
     """The validation errors of some warps, and how they change with the warps' parameters.
 
@@ -74,7 +95,7 @@ class _Linearisation(NamedTuple):
 
 
 def fit_through_warp(
-    system: System, indexed: IndexedTerms, nodes: Interpolation, warp: OutputWarp, y: Array
+    system: System, indexed: IndexedTerms, nodes: Folding, warp: OutputWarp, y: Array
 ) -> LinearFit:
     """Fit right sides y (blocks, m, columns) through variants of one warp, where that pays."""
     observations = system.observations
@@ -136,12 +157,15 @@ def judge_in_values(system: System, fit: LinearFit, z: AnyArray, warp: OutputWar
 
 
 def interpolate_unwarped(
-    nodes: Interpolation, warped_coefficients: AnyArray, warp: OutputWarp
+    nodes: Folding, warped_coefficients: AnyArray, warp: OutputWarp
 ) -> AnyArray:
     """Turn the coefficients of z into those of the interpolant of y."""
     xp = backend.namespace(warped_coefficients, warp)
-    above_low = unwarp_values(nodes.values(warped_coefficients), warp)
-    coefficients = nodes.coefficients(above_low)
+    interpolation = nodes.interpolation
+    shape = (len(interpolation.diagonal), warped_coefficients.shape[1])
+    of_z = backend.put(xp.zeros(shape, warped_coefficients.dtype), nodes.kept, warped_coefficients)
+    above_low = unwarp_values(interpolation.values(of_z), warp)
+    coefficients = backend.take(interpolation.coefficients(above_low), nodes.kept)
     is_constant = np.arange(len(coefficients))[:, None] == 0
     return coefficients + xp.where(is_constant, warp.low, 0)
 
@@ -149,7 +173,7 @@ def interpolate_unwarped(
 def fold_warp(
     observations: Observations,
     indexed: IndexedTerms,
-    nodes: Interpolation,
+    nodes: Folding,
     fit: LinearFit,
     warp: OutputWarp,
 ) -> LinearFit:
@@ -174,7 +198,7 @@ def fold_warp(
 def _fold_in_chunks(
     observations: Observations,
     indexed: IndexedTerms,
-    nodes: Interpolation,
+    nodes: Folding,
     fit: LinearFit,
     warps: OutputWarp,
 ) -> LinearFit:
@@ -186,7 +210,7 @@ def _fold_in_chunks(
         folded = fold_warp(observations, indexed, nodes, part, OutputWarp.from_array(parameters))
         return folded.coefficients, jnp.stack([folded.errors, folded.sample_errors])
 
-    size = max(1, loops.CHUNK // _WORKING_ARRAYS // len(indexed))
+    size = max(1, loops.CHUNK // _WORKING_ARRAYS // len(nodes.interpolation.diagonal))
     columns = (fit.coefficients, jnp.stack([fit.errors, fit.sample_errors]), warps.to_array())
     coefficients, (errors, sample_errors) = loops.map_chunks(fold, columns, size, axis=1)
     return fit._replace(coefficients=coefficients, errors=errors, sample_errors=sample_errors)
@@ -239,8 +263,8 @@ def _linearise(system: System, y: Array, warps: OutputWarp) -> _Linearisation:
     factors = jnp.where(present[0, :, None], 1 / warped.jacobian[_CENTRE], 0)
     largest = backend.stop_gradient(factors.max(axis=0))  # so that squares cannot overflow
     vectors = system.validation_vectors(jnp.concatenate(parts, axis=-1))
-    factors = error_estimate.at_validation_rows(factors / largest, len(vectors))
-    vectors = vectors * jnp.tile(factors, len(parts))
+    at_rows = error_estimate.at_validation_rows(factors / largest, len(vectors))
+    vectors = vectors * jnp.tile(at_rows, len(parts))
     vectors = vectors.reshape(-1, len(parts), y.shape[-1])
     errors = jnp.linalg.norm(lax.stop_gradient(vectors[:, 0]), axis=0) * largest
     return _Linearisation(

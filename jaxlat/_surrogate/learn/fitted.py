@@ -43,7 +43,7 @@ class FittedKernel(NamedTuple):
 
         That is the leave-one-out error, since a caller's own points leave much of their box empty.
         On a plan's points it chooses as well as the error under the law. But on a full grid it
-        cannot show a fit that swings between the values, which costs a kink a factor of 30.
+        cannot show a fit that swings between the values, which costs a kink a factor of 6.
         """
         return np.asarray(self.fit.errors if self.on_full_grid else self.fit.sample_errors)
 

@@ -86,7 +86,7 @@ class Surrogate(Pytree):
 
     @property
     def method(self) -> str:
-        """``"sparse"`` if `fit` needed far fewer terms than samples, and otherwise ``"kernel"``."""
+        """``"sparse"`` if the sparse learner of `fit` won for every output, else ``"kernel"``."""
         return basis_record(self.basis).method
 
     @property

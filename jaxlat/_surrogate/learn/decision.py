@@ -16,8 +16,8 @@ class Learner(enum.Enum):
 # handicap, the worst fit of a real table is 1.4 times worse. An output warp makes a refit slower
 # and nonlinear, so it must gain something.
 HANDICAPS = {Learner.SPARSE: 1.3, Learner.SMOOTH: 1.0, Learner.WARPED: 1.05}
-GAIN_POWERS = {Learner.SPARSE: 1.3, Learner.SMOOTH: 1.0, Learner.WARPED: 1.0}
-MARGIN = 2
+# A forecast is rough, so a learner goes on if it is within this factor of the best.
+MARGIN = 2.5
 
 
 class Standings(NamedTuple):
@@ -58,7 +58,7 @@ def next_learner(standings: Standings) -> Learner | None:
     if not standings.final:
         return leader(standings.pilot)
     forecasts = {
-        learner: score / standings.gain ** GAIN_POWERS[learner]
+        learner: score / standings.gain
         for learner, score in standings.pilot.items()
         if learner not in standings.final
     }

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxlat._core.numerics.hashing import Index, hash_integers
 from jaxlat._core.numerics.ragged import expand
+from jaxlat._core.tracing.modes import default_float, epsilon
 from jaxlat._surrogate.basis.evaluation import index_terms
 from jaxlat._surrogate.basis.output_warp import OutputWarp
 from jaxlat._surrogate.basis.ranks import downward_closure, from_ranks, rank_table
@@ -22,9 +23,9 @@ from jaxlat._surrogate.learn.problem import Problem
 from jaxlat._surrogate.regression.warped_fit import build_folding, fold_warp, interpolate_unwarped
 
 # The most node terms. Where the warped fit is exact they set the error, and they set the time.
-_NODES_PER_OBSERVATION = 32
-_LEAST_NODES = 3072
-_MOST_NODES = 16384
+_NODES_PER_OBSERVATION = 48
+_LEAST_NODES = 4096
+_MOST_NODES = 24576
 # The most pairs of a term and one below it. This bounds the memory of the statistics.
 _MOST_PAIRS = 2**22
 # The terms that are dropped may have this fraction of the fit's error.
@@ -35,8 +36,8 @@ _PARTNERS = 16
 _SETTLED = 0.5
 # Doubling a set of nodes adds so many more, which lets a very small one grow quickly.
 _EXTRA_NODES = 128
-# The nodes have stopped growing if they gain less than this factor, as at the limit of the degrees.
-_LEAST_GROWTH = 1.05
+# A full set is halved and doubled again so many times. That gains 8 times in 100 dimensions.
+_RENEWALS = 2
 # So many pairs are ranked for each product that is wanted, since many give the same one.
 _PAIRS_PER_PRODUCT = 8
 
@@ -52,6 +53,10 @@ class _Interpolant(NamedTuple):
         """The terms after the constant, by falling size."""
         return 1 + np.argsort(-np.abs(self.coefficients[1:]))
 
+    def on(self, terms: np.ndarray) -> "_Interpolant":
+        """Return the same coefficients on other terms, with zeros for those that are new."""
+        return _Interpolant(terms, _carry_over(self.coefficients, self.terms, terms))
+
 
 def fold_output_warp(problem: Problem, fitted: FittedKernel) -> FittedKernel:
     """Return the fit of one column of warped values as a plain sum of terms."""
@@ -66,8 +71,11 @@ def fold_output_warp(problem: Problem, fitted: FittedKernel) -> FittedKernel:
     on_all_nodes = _fold_onto(problem, fitted, interpolant.terms, interpolant.terms)
     negligible = _NEGLIGIBLE * max(on_all_nodes.score, problem.rounding)
     ranking = interpolant.ranking
-    tails = np.sqrt(np.cumsum(interpolant.coefficients[ranking[::-1]] ** 2))[::-1]
-    strong = interpolant.terms[ranking[tails > negligible]]
+    sizes = np.abs(interpolant.coefficients[ranking])
+    tails = np.sqrt(np.cumsum(sizes[::-1] ** 2))[::-1]
+    # A prediction adds the terms up in the default dtype, where a far smaller one rounds away.
+    registers = sizes > epsilon(default_float()) * sizes.max(initial=0)
+    strong = interpolant.terms[ranking[(tails > negligible) & registers]]
     pairs = np.cumsum(np.prod(rank_table(chart, strong) + 1.0, axis=1))
     terms = union(fitted.kernel.terms, strong[pairs < _MOST_PAIRS])
     return _fold_onto(problem, fitted, terms, interpolant.terms)
@@ -85,7 +93,10 @@ def _restrict(problem: Problem, fitted: FittedKernel, node_terms: np.ndarray) ->
 def _grow_nodes(
     chart: Chart, fitted: FittedKernel, node_terms: np.ndarray, error: float, most: int
 ) -> _Interpolant:
-    """Double the node terms until that changes the interpolant by less than the fit's error."""
+    """Double the node terms until that changes the interpolant by less than the fit's error.
+
+    Where twice as many would be more than `most`, the weaker ones first make room.
+    """
     warp = OutputWarp.from_array(np.asarray(fitted.kernel.output_warp))
 
     def interpolate_on(terms: np.ndarray) -> _Interpolant:
@@ -94,17 +105,19 @@ def _grow_nodes(
         return _Interpolant(terms, np.ravel(of_y / fitted.fit.spreads))
 
     current = interpolate_on(node_terms)
-    while len(current.terms) > 1:
-        count = len(current.terms)
-        products = _strongest_products(chart, current, count + _EXTRA_NODES)
-        grown = downward_closure(
-            chart, stack_terms(current.terms, products), min(2 * (count + _EXTRA_NODES), most)
-        )
-        if len(grown) < _LEAST_GROWTH * count:
-            break
-        previous = _carry_over(current.coefficients, current.terms, grown)
-        current = interpolate_on(grown)
-        if not np.linalg.norm(current.coefficients - previous) > _SETTLED * error:
+    renewals = 0
+    while len(current.terms) > 1 and renewals < _RENEWALS:
+        parents = current
+        if 2 * len(current.terms) > most:
+            renewals += 1
+            by_size = stack_terms(fitted.kernel.terms, current.terms[current.ranking])
+            stronger = downward_closure(chart, by_size, max(most // 2, len(node_terms)))
+            parents = current.on(stronger)
+        count = len(parents.terms) + _EXTRA_NODES
+        candidates = stack_terms(parents.terms, _strongest_products(chart, parents, count))
+        previous = current.on(downward_closure(chart, candidates, min(2 * count, most)))
+        current = interpolate_on(previous.terms)
+        if not np.linalg.norm(current.coefficients - previous.coefficients) > _SETTLED * error:
             break
     return current
 

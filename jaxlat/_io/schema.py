@@ -6,7 +6,8 @@ classes. A new field goes into its kind's `added`, with its value for the files 
 earlier release would misread a file by ignoring that field, the version must rise too, as it must
 for any other change.
 
-Format 2 differs only in that a basis has no "warps", and that "bends" has no axes of outputs.
+Format 2 differs only in that a basis has no "warps", a surrogate has no "samples", and "bends" has
+no axes of outputs.
 """
 
 import collections
@@ -31,6 +32,7 @@ from jaxlat._surrogate.basis.basis import Basis, BasisRecord, Terms, Warps, basi
 from jaxlat._surrogate.basis.terms import coordinate_of, factor, signed_degree_of
 from jaxlat._surrogate.domain.domains import Box, Domain, Inputs, Torus, input_laws
 from jaxlat._surrogate.domain.laws import Law
+from jaxlat._surrogate.model.kept_samples import KeptSamples
 from jaxlat._surrogate.model.outputs import Outputs
 from jaxlat._surrogate.model.statistics import SobolIndices
 from jaxlat._surrogate.model.surrogate import (
@@ -175,6 +177,7 @@ def _write_surrogate(surrogate: Surrogate) -> Fields:
         "error": record.error,
         "residual": record.residual,
         "outputs": record.outputs,
+        "samples": record.samples,
     }
 
 
@@ -185,6 +188,7 @@ def _read_surrogate(fields: Fields) -> Surrogate:
         error=fields["error"],
         residual=fields["residual"],
         outputs=fields["outputs"],
+        samples=fields["samples"],
     )
     return make_surrogate(record)
 
@@ -317,7 +321,7 @@ _PUBLIC = {
     ),
     "solve info": _attributes(SolveInfo, converged="converged", residual="residual"),
     "basis": _Kind(Basis, _write_basis, _read_basis, added={"warps": None}),
-    "surrogate": _Kind(Surrogate, _write_surrogate, _read_surrogate),
+    "surrogate": _Kind(Surrogate, _write_surrogate, _read_surrogate, added={"samples": None}),
     "sobol indices": _Kind(SobolIndices, _write_indices, _read_indices),
 }
 # With those that occur only within another object.
@@ -339,6 +343,14 @@ _KINDS = _PUBLIC | {
     ),
     "terms": _Kind(Terms, _write_terms, _read_terms, on_host=True, added={"nodes": None}),
     "warps": _attributes(Warps, inputs="inputs", values="values"),
+    "samples": _attributes(
+        KeptSamples,
+        on_host=True,
+        reference="reference",
+        values="values",
+        gradients="gradients",
+        noise="noise",
+    ),
     "outputs": _Kind(Outputs, _write_outputs, _read_outputs),
     "container": _Kind(_Container, _Container._asdict, _read_tree),
 }

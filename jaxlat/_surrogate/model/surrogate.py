@@ -1,7 +1,7 @@
 """The model that `approximate`, `fit` and `fit_surrogate` return."""
 
 import functools
-from typing import NamedTuple, cast
+from typing import ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from jaxlat._surrogate.basis.basis import Basis, basis_record
 from jaxlat._surrogate.domain.domains import Domain
 from jaxlat._surrogate.domain.given_points import as_reference
 from jaxlat._surrogate.model import statistics, warped_statistics
+from jaxlat._surrogate.model.kept_samples import KeptSamples
 from jaxlat._surrogate.model.outputs import Outputs, unpack_outputs
 from jaxlat._surrogate.model.prediction import predict
 from jaxlat._surrogate.model.statistics import SobolIndices
@@ -73,6 +74,8 @@ class Surrogate(Pytree):
     _error: Array
     _residual: Array
     _outputs: Outputs | None = static()
+    # It is no field, so a surrogate that is rebuilt from its leaves has this default.
+    _samples: ClassVar[KeptSamples | None] = None
 
     @property
     def domain(self) -> Domain:
@@ -217,6 +220,7 @@ class SurrogateRecord(NamedTuple):
         error: The estimate of each output's root mean square error, of shape `out`.
         residual: The relative residual of the solve, a scalar. It is infinite if the fit failed.
         outputs: How to unpack the outputs into a pytree, or None if they are one array.
+        samples: What it was fitted to, if it keeps that. They are no part of the pytree.
     """
 
     coefficients: Array
@@ -224,6 +228,7 @@ class SurrogateRecord(NamedTuple):
     error: Array
     residual: Array
     outputs: Outputs | None
+    samples: KeptSamples | None = None
 
 
 def surrogate_record(surrogate: Surrogate) -> SurrogateRecord:
@@ -234,6 +239,7 @@ def surrogate_record(surrogate: Surrogate) -> SurrogateRecord:
         error=surrogate._error,
         residual=surrogate._residual,
         outputs=surrogate._outputs,
+        samples=surrogate._samples,
     )
 
 
@@ -250,9 +256,10 @@ def make_surrogate(record: SurrogateRecord) -> Surrogate:
             f"a surrogate of {size} terms needs a coefficient for each, but the coefficients have "
             f"shape {shape}"
         )
-    return Surrogate(
+    surrogate = Surrogate(
         record.coefficients, record.basis, record.error, record.residual, record.outputs
     )
+    return surrogate if record.samples is None else surrogate._replace(_samples=record.samples)
 
 
 def variance_parts(surrogate: Surrogate) -> statistics.VarianceParts:

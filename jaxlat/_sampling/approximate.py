@@ -41,6 +41,7 @@ def approximate(
     tol: Scalar | None = None,
     gradients: Flag = False,
     rescale: Flag = True,
+    share: Flag = False,
 ) -> Surrogate:
     """A surrogate g(x) = sum_t c_t t(x) of f: `fit` on the values of f on an even `plan`.
 
@@ -68,6 +69,7 @@ def approximate(
             come from forward mode if f has at least d outputs and otherwise from reverse mode, or
             from the only one that f supports.
         rescale: Whether the values may be fitted on a scale, such as their logarithm, as in `fit`.
+        share: Whether all outputs must share their terms, variances and input warp, as in `fit`.
 
     Returns:
         A `Surrogate`, whose outputs have the structure of f's.
@@ -110,7 +112,12 @@ def approximate(
     def fit_samples() -> Surrogate:
         samples = results.collect_samples()
         return fit(
-            samples.plan, samples.values, prior=prior, gradients=samples.gradients, rescale=rescale
+            samples.plan,
+            samples.values,
+            prior=prior,
+            gradients=samples.gradients,
+            rescale=rescale,
+            share=share,
         )
 
     try:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Num, PyTree
@@ -19,6 +20,7 @@ from jaxlat._surrogate.learn.assemble import assemble_surrogate, in_output_order
 from jaxlat._surrogate.learn.outputs import fit_outputs
 from jaxlat._surrogate.learn.prepare import make_problem
 from jaxlat._surrogate.learn.problem import Problem
+from jaxlat._surrogate.model.kept_samples import KeptSamples
 from jaxlat._surrogate.model.samples import pack_samples
 from jaxlat._surrogate.model.surrogate import Surrogate, surrogate_record
 from jaxlat._surrogate.plans.plan import Plan, plan_record
@@ -82,7 +84,9 @@ def fit(
         # A trial that overflows loses to the others, and what is kept is checked.
         with np.errstate(all="ignore"):
             groups = fit_outputs(problem, parts, warps_values=bool(rescale), share=bool(share))
-    surrogate = assemble_surrogate(domain, groups, samples)
+    # The caller may go on to change the arrays, so the surrogate keeps copies.
+    kept = jax.tree.map(np.array, KeptSamples(record.reference, samples.values, samples.gradients))
+    surrogate = assemble_surrogate(domain, groups, samples, kept)
 
     if samples.gradients is not None:
         chart = problem.observations.chart

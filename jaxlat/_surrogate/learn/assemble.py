@@ -9,6 +9,7 @@ from jaxlat._surrogate.basis.basis import OUTPUT_WARP_ROWS, BasisRecord, Terms, 
 from jaxlat._surrogate.basis.terms import keys_of, union
 from jaxlat._surrogate.domain.domains import Domain
 from jaxlat._surrogate.learn.outputs import Group
+from jaxlat._surrogate.model.kept_samples import KeptSamples
 from jaxlat._surrogate.model.samples import Samples
 from jaxlat._surrogate.model.surrogate import Surrogate, SurrogateRecord, make_surrogate
 from jaxlat._surrogate.regression.error_estimate import add_storage_error
@@ -18,7 +19,9 @@ from jaxlat._surrogate.regression.observations import variance_unit
 _LEAST_TOTAL_VARIANCE = 1e-20
 
 
-def assemble_surrogate(domain: Domain, groups: list[Group], samples: Samples) -> Surrogate:
+def assemble_surrogate(
+    domain: Domain, groups: list[Group], samples: Samples, kept: KeptSamples
+) -> Surrogate:
     """Return the surrogate on the terms of all groups. Each output is zero on others' terms."""
     terms = union(*[group.kernel.terms for group in groups])
     out = samples.values.shape[1:]
@@ -38,6 +41,7 @@ def assemble_surrogate(domain: Domain, groups: list[Group], samples: Samples) ->
         error=_store(errors, out),
         residual=_store(np.array([max(group.residual for group in groups)]), ()),
         outputs=samples.outputs,
+        samples=kept,
     )
     return make_surrogate(record)
 

@@ -8,13 +8,13 @@ from scipy import stats
 
 import jaxlat as jl
 from jaxlat._surrogate.basis.evaluation import index_terms
-from jaxlat._surrogate.basis.terms import factor, keys_of
+from jaxlat._surrogate.basis.terms import degree_of, factor, keys_of
 from jaxlat._surrogate.learn.prepare import make_problem
 from jaxlat._surrogate.learn.smooth import derivatives
 from jaxlat._surrogate.learn.smooth import objective as objective_module
 from jaxlat._surrogate.learn.smooth.hyperparameters import first_guess, prior_precision
 from jaxlat._surrogate.learn.smooth.objective import Objective
-from jaxlat._surrogate.learn.smooth.spectrum import SpectrumFamily
+from jaxlat._surrogate.learn.smooth.spectrum import OWN_FEATURES, SHARED_FEATURES, SpectrumFamily
 from jaxlat._surrogate.model.samples import Samples
 from jaxlat._surrogate.plans.plan import plan_record
 from tests import reference as ref
@@ -32,6 +32,17 @@ def test_the_strongest_terms_of_a_spectrum_are_those_of_brute_force():
     assert set(keys_of(terms[1:])) == set(keys_of(every[log_variances > floor]))
     np.testing.assert_allclose(found[1:], spectrum @ family.features(terms[1:]))
     assert len(family.strongest_terms(spectrum, 50, floor).terms) in range(45, 51)
+
+
+def test_a_spectrum_that_rises_again_ends_at_its_valley():
+    family = SpectrumFamily(np.zeros(2, bool), np.full(2, 2**13))
+    spectrum = np.zeros_like(family.prior_mean)
+    first = len(OWN_FEATURES) * 2
+    spectrum[first + list(SHARED_FEATURES).index("degree")] = -3
+    spectrum[first + list(SHARED_FEATURES).index("log factorial")] = 1  # l! exp(-3 l)
+    assert spectrum @ family.features(factor(0, np.array([[100]]), 0)) > 50
+    terms, log_variances = family.strongest_terms(spectrum, 500, floor=-12)
+    assert degree_of(terms).max() == 5 and log_variances[1] == pytest.approx(-3)
 
 
 def test_the_stretches_have_a_common_part():

@@ -137,7 +137,8 @@ class SpectrumFamily:
         """Return the constant and the strongest terms above a floor, at most `size` in all.
 
         This is a beam search. The coordinates join one at a time, the most important first, and
-        only the strongest terms so far are extended by each.
+        only the strongest terms so far are extended by each. A spectrum may rise again at degrees
+        that no sample shows, so a coordinate's degrees end where they first fall below the floor.
         """
         own_size = len(OWN_FEATURES) * self.dim
         own, shared, whole = np.split(spectrum, [own_size, -len(WHOLE_FEATURES)])
@@ -157,7 +158,8 @@ class SpectrumFamily:
             np.zeros((1, MAX_ORDER), np.int64), np.full(1, np.inf), np.zeros(1), none, none
         )
         for j in np.argsort(-peaks[:, 0]):
-            is_tried = (degrees <= self.highest_degrees[j]) & (peaks[j] > floor - _FACTOR_SLACK)
+            is_above = np.logical_and.accumulate(peaks[j] > floor - _FACTOR_SLACK)
+            is_tried = is_above & (degrees <= self.highest_degrees[j])
             factors = factor(j, degrees[is_tried], 0)
             if self.periodic[j]:
                 sines = factor(j, degrees[is_tried], 1)

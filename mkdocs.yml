@@ -23,6 +23,7 @@ nav:
   - Notebooks: []
   - Background:
       - mathematics.md
+      - surrogate-mathematics.md
       - paper-map.md
       - paper.md
       - accuracy.md

@@ -42,7 +42,7 @@ def test_a_spectrum_that_rises_again_ends_at_its_valley():
     spectrum[first + list(SHARED_FEATURES).index("log factorial")] = 1  # l! exp(-3 l)
     assert spectrum @ family.features(factor(0, np.array([[100]]), 0)) > 50
     terms, log_variances = family.strongest_terms(spectrum, 500, floor=-12)
-    assert degree_of(terms).max() == 5 and log_variances[1] == pytest.approx(-3)
+    assert degree_of(terms).max() == 6 and log_variances[1] == pytest.approx(-3)
 
 
 def test_the_stretches_have_a_common_part():

@@ -5,23 +5,27 @@ from typing import Any
 import jax
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Num, PyTree
+from jaxtyping import Num, PyTree, Real
 
-from jaxlat._core.arguments.checks import require_same_dim, require_type, warn
-from jaxlat._core.arguments.hints import Convertible, Flag
+from jaxlat._core.arguments.checks import require_same_dim, require_type
+from jaxlat._core.arguments.hints import Convertible, Flag, Scalar
 from jaxlat._core.arguments.samples import as_samples
 from jaxlat._core.progress import progress_bar
-from jaxlat._core.tracing.modes import to_host
+from jaxlat._core.tracing.modes import host_precision, to_host
 from jaxlat._lattice.spaces.korobov import Korobov, require_space
 from jaxlat._surrogate.diagnostics.contradiction import report_contradiction
-from jaxlat._surrogate.diagnostics.samples import report_meaningless, report_missing
-from jaxlat._surrogate.domain.domains import Domain, input_labels
+from jaxlat._surrogate.diagnostics.coverage import (
+    add_unseen_errors,
+    find_undetermined,
+    report_undetermined,
+)
+from jaxlat._surrogate.diagnostics.samples import checked_noise, report_meaningless, report_missing
+from jaxlat._surrogate.domain.domains import Domain
 from jaxlat._surrogate.learn.assemble import assemble_surrogate, in_output_order
 from jaxlat._surrogate.learn.outputs import fit_outputs
 from jaxlat._surrogate.learn.prepare import make_problem
-from jaxlat._surrogate.learn.problem import Problem
 from jaxlat._surrogate.model.kept_samples import KeptSamples
-from jaxlat._surrogate.model.samples import pack_samples
+from jaxlat._surrogate.model.samples import Samples, pack_samples
 from jaxlat._surrogate.model.surrogate import Surrogate, surrogate_record
 from jaxlat._surrogate.plans.plan import Plan, plan_record
 
@@ -37,13 +41,15 @@ def fit(
     | None = None,
     rescale: Flag = True,
     share: Flag = False,
+    noise: Scalar | Real[ArrayLike, " _m"] | Convertible | None = None,
 ) -> Surrogate:
     """Fit a surrogate to values at a plan's points. It learns the terms, on the host.
 
     Two kernels compete. One is sparse, and learns each term's variance from those of simpler terms.
     The other has a smooth spectrum, and is tuned by its marginal likelihood together with a warp of
     each range and of the values. The one with the smaller leave-one-out error is kept. A fit that
-    explains next to nothing draws a warning.
+    explains next to nothing draws a warning. So do points that cannot determine the statistics
+    under the domain's law, such as those of inputs that depend on each other.
 
     Up to 64 outputs get their own weights and warps if they gain by that, which takes as long as a
     fit of each. Of more outputs, only those do that are unlike the rest.
@@ -61,6 +67,10 @@ def fit(
             `fit_surrogate` on the result's basis is linear in the values, and quicker.
         share: Whether all outputs must share their terms, variances and input warp. That is far
             quicker to fit and to evaluate, and may be less accurate.
+        noise: The known variance of the noise in the values: one number, or one for each point.
+            It holds for every output. Noisier points count for less, and the fit assumes at least
+            this noise, or more if the samples show more. The values are then not warped.
+            Give the same `noise` to `fit_surrogate` on the result's basis.
 
     Returns:
         A `Surrogate`. `fit_surrogate` on its `basis` reproduces it.
@@ -76,17 +86,20 @@ def fit(
     prior = checked_prior(prior, domain)
     samples = pack_samples(values, gradients, plan.budget, domain.dim, as_samples)
     report_missing(samples, _LEAST_SAMPLES, together=True)
+    variances = _checked_noise(noise, samples)
 
     with progress_bar("fitting", unit="round") as bar:
-        problem = make_problem(record, samples, prior, bar.update)
-        _report_fixed_inputs(problem, domain)
+        problem = make_problem(record, samples, prior, bar.update, variances)
+        undetermined = find_undetermined(problem)
+        fixed = np.flatnonzero(problem.spacing.resolved == 0)
+        report_undetermined(domain, undetermined.inputs, fixed)
         parts = 2 if np.iscomplexobj(samples.values) else 1
         # A trial that overflows loses to the others, and what is kept is checked.
         with np.errstate(all="ignore"):
             groups = fit_outputs(problem, parts, warps_values=bool(rescale), share=bool(share))
-    # The caller may go on to change the arrays, so the surrogate keeps copies.
-    kept = jax.tree.map(np.array, KeptSamples(record.reference, samples.values, samples.gradients))
-    surrogate = assemble_surrogate(domain, groups, samples, kept)
+            with_unseen = [add_unseen_errors(problem, group, undetermined) for group in groups]
+    kept = _keep(record.reference, samples, variances)
+    surrogate = assemble_surrogate(domain, with_unseen, samples, kept)
 
     if samples.gradients is not None:
         chart = problem.observations.chart
@@ -107,12 +120,18 @@ def checked_prior(prior: Any, domain: Domain) -> Korobov | None:
     return to_host(prior, "fit")
 
 
-def _report_fixed_inputs(problem: Problem, domain: Domain) -> None:
-    """Warn of an input that takes only one value."""
-    fixed = np.flatnonzero(problem.spacing.resolved == 0)
-    if len(fixed):
-        warn(
-            f"the points vary too little in {input_labels(domain)[fixed[0]]} to show what it does, "
-            "so the surrogate ignores it. Leave it out of the domain, or add points with "
-            "plan.extended"
-        )
+def _checked_noise(noise: Any, samples: Samples) -> np.ndarray | None:
+    """Return the variance of the noise at each point, in float64, if the caller gave any."""
+    if noise is None:
+        return None
+    count = len(samples.values)
+    with host_precision():
+        variances = np.array(checked_noise(to_host(noise, "fit"), samples), np.float64)
+    return np.broadcast_to(variances, count)
+
+
+def _keep(reference: np.ndarray, samples: Samples, noise: np.ndarray | None) -> KeptSamples:
+    """Return copies of the samples, since the caller may go on to change the arrays."""
+    if noise is not None:
+        noise = np.broadcast_to(noise, samples.values.shape[::-1]).T
+    return jax.tree.map(np.array, KeptSamples(reference, samples.values, samples.gradients, noise))

@@ -31,6 +31,7 @@ from jaxlat._surrogate.basis.basis import (
 )
 from jaxlat._surrogate.diagnostics.contradiction import report_contradiction
 from jaxlat._surrogate.diagnostics.samples import (
+    checked_noise,
     report_meaningless,
     report_missing,
     report_narrowed,
@@ -61,7 +62,7 @@ def fit_surrogate(
     *,
     adapt: Flag = False,
     warp: Flag = False,
-    noise: Scalar | None = None,
+    noise: Scalar | Real[ArrayLike, " _m"] | Convertible | None = None,
     gradients: PyTree[Num[ArrayLike, "m {basis.dim} *_out"] | Convertible] | None = None,
 ) -> Surrogate:
     """The surrogate on `basis` for values at points. It composes with `jit`, `vmap` and `grad`.
@@ -83,9 +84,10 @@ def fit_surrogate(
         warp: Whether each output also learns a warp of each range, and one of its values if they
             are real and no `noise` is given. It needs `adapt`. The warps are leaves of the result's
             `basis`, and predictions go through them. Derivatives hold their shapes fixed.
-        noise: The variance of the noise in the values. By default it is learned under `adapt`, and
-            is otherwise what `basis` has learned. A basis that has learned nothing interpolates or
-            fits by least squares, and smooths a little if terms and samples are about as many.
+        noise: The variance of the noise in the values: one number, or one for each point. By
+            default it is learned under `adapt`, and is otherwise what `basis` has learned. A basis
+            that has learned nothing interpolates or fits by least squares, and smooths a little if
+            terms and samples are about as many.
         gradients: The derivatives at the points, of shape (m, d, *out). A NaN drops only itself.
 
     Returns:
@@ -102,7 +104,7 @@ def fit_surrogate(
     """
     reference, samples = checked_samples(points, basis, values, gradients)
     _require_flags(adapt, warp)
-    checked_noise = _checked_noise(noise)
+    known_noise = None if noise is None else checked_noise(noise, samples)
     record = _prior_for(basis, samples.values.shape[1:])
     if adapt:  # the variances are learned anew, for the values as they are or for new warps
         record = record._replace(output_warp=None, warps=record.warps if warp else None)
@@ -110,7 +112,7 @@ def fit_surrogate(
     packed_values = cast(Array, samples.values)
     packed_gradients = cast("Array | None", samples.gradients)
     fit = traced_fit(
-        reference, record, packed_values, packed_gradients, checked_noise, bool(adapt), bool(warp)
+        reference, record, packed_values, packed_gradients, known_noise, bool(adapt), bool(warp)
     )
     basis = make_basis(_record_after(fit, record))
     surrogate = make_surrogate(
@@ -196,15 +198,6 @@ def _prior_for(basis: Basis, out: tuple[int, ...]) -> BasisRecord:
             "basis.weighted(basis.variances.mean(-1))"
         )
     return record
-
-
-def _checked_noise(noise: Scalar | None) -> Array | None:
-    if noise is None:
-        return None
-    array = as_non_negative(noise, "noise")
-    if array.ndim != 0:
-        raise ValueError(f"noise must be one number, but has shape {array.shape}")
-    return array
 
 
 def _checked_reference(points: Any, domain: Domain) -> Array:

@@ -115,7 +115,7 @@ class _Common(NamedTuple):
     Attributes:
         reference: The points in reference coordinates, of shape (m, d).
         indexed: The terms, without an input warp.
-        noise: The variance of the noise, if the caller gave it.
+        noise: The variance of the noise, if the caller gave it: one number, or one for each point.
         nodes: The interpolation on the terms if an output warp is folded in, and else None.
     """
 
@@ -133,6 +133,7 @@ class _SolveInputs(NamedTuple):
     indexed: IndexedTerms
     variances: Array
     noise: PyTree
+    point_noise: Array | None
     valid: Array
     output_warp: Array | None
     leaf_warp: Array | None
@@ -144,6 +145,7 @@ class _LearnInputs(NamedTuple):
 
     reference: Array
     present: Array
+    point_noise: Array | None
     columns: Array
     variances: Array
     input_warp: Array | None
@@ -306,8 +308,11 @@ def _fit_together(
     present &= jnp.isfinite(common.reference).all(axis=1)
     noise: PyTree = common.noise
     valid = jnp.isfinite(given.variances).all() & (given.variances >= 0).all()
+    point_noise = None
     if noise is not None:
-        valid &= noise >= 0
+        valid &= jnp.all(noise >= 0)
+        point_noise = noise if noise.ndim else None
+        noise = noise.mean()  # the row weights carry the differences between the points
 
     indexed = common.indexed
     learned = None
@@ -316,7 +321,7 @@ def _fit_together(
         warp_output = learning.warps and noise is None and not jnp.iscomplexobj(y)
         learn = functools.partial(_learn, chart, learning.warps, warp_output)
         samples = _LearnInputs(
-            common.reference, present, columns, given.variances, given.input_warp
+            common.reference, present, point_noise, columns, given.variances, given.input_warp
         )
         learned = shared_call(learn, lax.stop_gradient(samples), indexed, at_once=1)
         given = _with_learned(given, learned.hyperparameters)
@@ -332,6 +337,7 @@ def _fit_together(
         indexed=indexed.with_warp(given.input_warp),
         variances=given.variances,
         noise=noise,
+        point_noise=point_noise,
         valid=valid,
         output_warp=given.output_warp,
         leaf_warp=None if jnp.iscomplexobj(y) else given.leaf_warp,
@@ -397,7 +403,7 @@ def _solve(
     has_enough = present[0].sum() >= LEAST_SAMPLES
     is_outside = chart.is_outside(inputs.reference).any(axis=1) & present.any(axis=0)
     valid = inputs.valid & has_enough & ~is_outside.any()
-    observations = observations_at(chart, inputs.reference, present)
+    observations = observations_at(chart, inputs.reference, present, inputs.point_noise)
     # This spoils every result and derivative, without one more pass over a large batch.
     weights = nan_unless(valid, jnp.asarray(observations.weights))
     observations = observations._replace(weights=weights)
@@ -424,7 +430,7 @@ def _learn(
     indexed: IndexedTerms,
 ) -> _Learned:
     """Learn the prior of one output, and put it in the form in which a basis holds it."""
-    observations = observations_at(chart, inputs.reference, inputs.present)
+    observations = observations_at(chart, inputs.reference, inputs.present, inputs.point_noise)
     indexed = indexed.with_warp(inputs.input_warp)
     found = learn_prior(
         observations, indexed, inputs.variances, inputs.columns, warp_inputs, warp_output

@@ -205,7 +205,7 @@ def test_memory_is_far_below_that_of_the_matrix(count, size):
         ({"values": np.ones(15)}, ValueError, r"shape \(16, \.\.\.\)"),
         ({"gradients": np.ones((2, 16))}, ValueError, r"gradients must have shape \(16, 2\)"),
         ({"noise": -1.0}, ValueError, "noise must be finite"),
-        ({"noise": np.ones(16)}, ValueError, "one number"),
+        ({"noise": np.ones(3)}, ValueError, "one number"),
         ({"adapt": 1}, TypeError, "True or False"),
         ({"adapt": True, "warp": 1}, TypeError, "warp must be True or False"),
         ({"warp": True}, ValueError, "needs adapt=True"),

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from scipy.interpolate import RBFInterpolator
 
 import jaxlat as jl
 from tests import reference as ref
@@ -128,20 +129,28 @@ FEW = np.repeat(ref.uniform(60, 4), 3, axis=0)
 
 
 @pytest.mark.parametrize(
-    ("x", "noise", "most"),
+    ("x", "noise"),
     [
-        (grid(6, 3), 0, 0.1),
-        (grid(20, 2), 0, 0.03),
-        (FEW, 0.01, 0.2),
-        (FEW * (1 - 1e-6 * ref.uniform(180, 4, seed=1)), 0, 0.03),
+        (grid(6, 3), 0),
+        (grid(20, 2), 0),
+        (FEW, 0.01),
+        (FEW * (1 - 1e-6 * ref.uniform(180, 4, seed=1)), 0),
     ],
     ids=["coarse grid", "fine grid", "replicates", "near repeats"],
 )
-def test_neighbours_do_not_hide_the_error_between_the_points(x, noise, most):
+def test_neighbours_do_not_hide_the_error_between_the_points(x, noise):
     plan = jl.Plan.from_points(jl.Box(np.zeros(x.shape[1]), 1), x)
-    s = jl.fit(plan, kinked(x) + noise * ref.normal(len(x)))
+    y = kinked(x) + noise * ref.normal(len(x))
+    s = jl.fit(plan, y)
     relative = relative_error(s, kinked)
-    assert relative < most and 1 / 4 < s.error_estimate / kinked(x).std() / relative < 4
+    # A thin-plate spline is a standard for such points, and it cannot swing between them. But on
+    # 20 equally spaced values, polynomials are stable only up to the degree 2 sqrt(19), or 8.
+    test = ref.uniform(1000, x.shape[1], seed=2)
+    of_spline = RBFInterpolator(x, y, smoothing=1e-6)(test) - kinked(test)
+    kink = np.abs(test[:, 0] - 0.4)
+    of_polynomial = np.polynomial.Legendre.fit(test[:, 0], kink, 8)(test[:, 0]) - kink
+    assert relative < 2 * max(of_spline.std(), of_polynomial.std()) / kinked(test).std()
+    assert 1 / 4 < s.error_estimate / kinked(x).std() / relative < 4
 
 
 def test_a_grid_resolves_a_polynomial_and_a_fixed_coordinate_is_named():

@@ -17,6 +17,8 @@ from jaxlat._surrogate.regression.observations import variance_unit
 
 # It keeps the noise's fraction finite for a kernel that has only the constant.
 _LEAST_TOTAL_VARIANCE = 1e-20
+# Some noise must be left beside a known one, since zero means that none was learned.
+_LEAST_FURTHER = 1e-3
 
 
 def assemble_surrogate(
@@ -35,9 +37,10 @@ def assemble_surrogate(
     _require_representable(coefficients, errors, samples)
 
     errors = np.asarray(add_storage_error(errors, coefficients, default_float()))
+    known_noise = 0.0 if kept.noise is None else float(kept.noise.mean())
     record = SurrogateRecord(
         coefficients=_store(coefficients, out),
-        basis=make_basis(_assemble_basis(domain, terms, rows, groups, out)),
+        basis=make_basis(_assemble_basis(domain, terms, rows, groups, out, known_noise)),
         error=_store(errors, out),
         residual=_store(np.array([max(group.residual for group in groups)]), ()),
         outputs=samples.outputs,
@@ -58,8 +61,12 @@ def _assemble_basis(
     rows: list[np.ndarray],
     groups: list[Group],
     out: tuple[int, ...],
+    known_noise: float,
 ) -> BasisRecord:
-    """Return the basis: with one prior if there is one group, and else with one for each output."""
+    """Return the basis: with one prior if there is one group, and else with one for each output.
+
+    Its noise is what the kernels have beyond the known noise, which the samples keep.
+    """
     if len(groups) == 1:
         (group,) = groups
         groups = [
@@ -78,7 +85,10 @@ def _assemble_basis(
         units = variance_unit(group.spreads, default_float())
         variances[np.ix_(own_rows, members)] = np.outer(kernel.variances, units)
         total_variance = max(kernel.variances[1:].sum(), _LEAST_TOTAL_VARIANCE)
-        noise_fraction[members] = kernel.noise / total_variance
+        further_noise = np.maximum(
+            kernel.noise - known_noise / units, _LEAST_FURTHER * kernel.noise
+        )
+        noise_fraction[members] = further_noise / total_variance
         optimism[members] = kernel.optimism
         if kernel.input_warp is not None:
             input_warp[..., members] = kernel.input_warp[..., None]

@@ -62,6 +62,9 @@ class FittedKernel(NamedTuple):
 
 def fit_kernel(problem: Problem, kernel: Kernel, solver: RidgeSolver | None = None) -> FittedKernel:
     """Fit the problem's samples with a kernel. `solver` is its factorisation, if at hand."""
+    if kernel.noise < problem.least_noise:
+        kernel = kernel._replace(noise=problem.least_noise)
+        solver = None
     indexed = index_terms(kernel.terms, kernel.input_warp)
     system = System(
         problem.observations,

@@ -81,7 +81,8 @@ class _Outputs:
     def __init__(self, problem: Problem, parts: int, warps_values: bool) -> None:
         self.problem = problem
         self.y = problem.y.reshape(*problem.present.shape, -1, parts)
-        self.warps_values = warps_values and parts == 1
+        # A known noise is that of the values, and would not be that of warped values.
+        self.warps_values = warps_values and parts == 1 and not problem.noise
         values = self.y[0, problem.present[0]]
         ranges = np.abs(values - values[0]).max(axis=0)
         faint_parts = is_faint(ranges, np.abs(values).max(axis=0), problem.precision)
@@ -122,7 +123,7 @@ class _Outputs:
             )
         row_weights = np.where(problem.present, problem.observations.weights, 1)
         y = mixtures.reshape(*row_weights.shape, -1) / row_weights[:, :, None]
-        learned = select_kernel(problem._replace(y=y), warps_values=False)
+        learned = select_kernel(problem._replace(y=y, noise=0.0), warps_values=False)
         return self.fit_with(learned.kernel, everyone)
 
 
@@ -158,6 +159,9 @@ def fit_outputs(problem: Problem, parts: int, warps_values: bool, share: bool) -
     outputs = _Outputs(problem, parts, warps_values)
     if len(outputs.faint) == 1:
         return [outputs.fit_alone(0)]
+    if problem.noise and not share and len(outputs.faint) <= FEW_OUTPUTS:
+        # A shared kernel has one ratio of noise to signal, and a known noise gives each its own.
+        return [outputs.fit_alone(output) for output in range(len(outputs.faint))]
     shared = outputs.fit_together()
     if share:
         return [shared]

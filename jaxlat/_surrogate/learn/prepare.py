@@ -28,9 +28,16 @@ _CANCELLED_FRACTION = 0.9
 
 
 def make_problem(
-    plan: PlanRecord, samples: Samples, prior: Korobov | None, progress: Callable[[], object]
+    plan: PlanRecord,
+    samples: Samples,
+    prior: Korobov | None,
+    progress: Callable[[], object],
+    noise: np.ndarray | None = None,
 ) -> Problem:
-    """Return the problem whose columns are all outputs, with two for each complex one."""
+    """Return the problem whose columns are all outputs, with two for each complex one.
+
+    `noise` has the known variance of the noise at each point.
+    """
     chart = chart_of(plan.domain)
     gradients = samples.gradients
     if gradients is not None:
@@ -38,11 +45,12 @@ def make_problem(
     with np.errstate(invalid="ignore"):
         y = right_sides(chart, plan.reference, samples.values, gradients)
     blocks, count = y.shape[:2]
+    parts = 2 if np.iscomplexobj(y) else 1
     y = np.ascontiguousarray(y).reshape(blocks, count, -1).view(np.float64)
 
     present = np.isfinite(y).all(axis=2)
     present &= ~_is_exact_repeat(plan.reference, y, present)
-    observations = observations_at(chart, plan.reference, present)
+    observations = observations_at(chart, plan.reference, present, noise)
     spacing = spacing_of(observations)
     precision = _precision_of(y[0, present[0]])
     hint = None
@@ -59,6 +67,7 @@ def make_problem(
         rounding=max(2 * epsilon(np.float64), epsilon(default_float()) / 2),
         precision=precision,
         progress=progress,
+        noise=0.0 if noise is None else float(noise.mean()) / parts,
     )
 
 

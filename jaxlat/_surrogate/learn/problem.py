@@ -9,6 +9,7 @@ from jaxlat._lattice.designs.lattice import Subsample
 from jaxlat._surrogate.basis.matrix import Observations
 from jaxlat._surrogate.basis.terms import trim_terms
 from jaxlat._surrogate.learn.spacing import Spacing
+from jaxlat._surrogate.regression.observations import standardise
 
 # A subset has at least this many points, however many derivatives each of them brings.
 _LEAST_POINTS = 24
@@ -36,6 +37,7 @@ class Problem(NamedTuple):
         rounding: The least relative error that is worth reaching.
         precision: The relative precision of the values.
         progress: It is called after each costly step.
+        noise: The known variance of the noise in a weighted value, in the units of y, or zero.
     """
 
     observations: Observations
@@ -47,6 +49,15 @@ class Problem(NamedTuple):
     rounding: float
     precision: float
     progress: Callable[[], object]
+    noise: float = 0.0
+
+    @property
+    def least_noise(self) -> float:
+        """The known noise in a kernel's unit, the variance of the values of the widest column."""
+        if not self.noise:
+            return 0.0
+        spread = standardise(self.observations, self.y, together=True)[1][0]
+        return float((np.sqrt(self.noise) / spread) ** 2) if spread > 0 else 0.0
 
     @property
     def present(self) -> np.ndarray:

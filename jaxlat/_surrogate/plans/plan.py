@@ -11,18 +11,20 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float, Real
 
-from jaxlat._core.arguments.checks import as_count
+from jaxlat._core.arguments.checks import as_count, require_type
 from jaxlat._core.arguments.hints import Columns, Convertible, Count, RandomKey
 from jaxlat._core.numerics.random import host_seed
 from jaxlat._core.tracing.modes import to_host
 from jaxlat._core.tracing.pytree import Pytree, static
 from jaxlat._lattice.designs.lattice import Lattice, Subsample
+from jaxlat._surrogate.basis.basis import BasisRecord, basis_record
 from jaxlat._surrogate.domain.chart import chart_of
 from jaxlat._surrogate.domain.density import points_from_turns, turns_from_fractions
 from jaxlat._surrogate.domain.domains import Domain, checked_domain
 from jaxlat._surrogate.domain.given_points import as_host_points, require_inside
 from jaxlat._surrogate.domain.latin_hypercube import draw_latin_hypercube
 from jaxlat._surrogate.plans import even_points, lattice_points
+from jaxlat._surrogate.plans.guided_points import MOST_GUIDED_POINTS, Guide, choose_guided_points
 
 MIN_BUDGET = 8
 MAX_BUDGET = 1_000_000
@@ -106,14 +108,16 @@ class Plan(Pytree):
         require_inside(domain, points, "x")
         return assemble_plan(domain, points, (), np.full(len(points), _OFF_LATTICE))
 
-    def extended(self, budget: Count) -> "Plan":
+    def extended(self, budget: Count, *, guide: Guide | None = None) -> "Plan":
         """A plan of `budget` points in all, which starts with this plan's points in their order.
 
-        The new points fill the gaps, as those of an even plan do. Extending in several steps gives
-        the same points as extending in one.
+        Without a guide, the new points fill the gaps, as those of an even plan do, and extending in
+        several steps gives the same points as extending in one.
 
         Args:
             budget: The new number of points, which is at least the present one.
+            guide: A `Surrogate` on the same domain. Up to 1024 new points then go where they cut
+                its posterior variance most, given values at all of this plan's points.
 
         Returns:
             A `Plan` on the same domain.
@@ -126,6 +130,13 @@ class Plan(Pytree):
         budget = checked_budget(budget, plan.domain)
         if budget < plan.budget:
             raise ValueError(f"budget must be at least the plan's {plan.budget}, but is {budget}")
+        prior = None if guide is None else _checked_guide(guide, plan.domain)
+        if prior is not None and budget > plan.budget:
+            count = min(budget - plan.budget, MOST_GUIDED_POINTS)
+            new = choose_guided_points(chart_of(plan.domain), prior, plan._reference, count)
+            indices = np.append(plan._indices, np.full(count, _OFF_LATTICE))
+            points = np.concatenate([plan._points, new])
+            plan = assemble_plan(plan.domain, points, plan._lattices, indices)
         if budget == plan.budget:
             return plan
         return _grow_plan(plan.domain, plan._points, plan._lattices, plan._indices, budget)
@@ -192,6 +203,17 @@ def make_plan(record: PlanRecord) -> Plan:
         _lattices=record.lattices,
         _indices=record.indices,
     )
+
+
+def _checked_guide(guide: Guide, domain: Domain) -> BasisRecord:
+    """Return the basis of a guide on the host, or raise if it cannot guide a plan on the domain."""
+    require_type(guide, Guide, "guide", "a Surrogate")
+    basis = to_host(guide.basis, "Plan.extended")
+    if basis.domain != domain:
+        raise ValueError(f"the plan is on {domain!r}, but the guide on {basis.domain!r}")
+    if len(basis.variances) != len(basis):
+        raise ValueError("guide is a batch of surrogates made by jax.vmap: pass one of them")
+    return basis_record(basis)
 
 
 def _is_vector(x: Any) -> bool:

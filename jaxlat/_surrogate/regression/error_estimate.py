@@ -27,7 +27,8 @@ The whole estimate is
     interpolation  A fit through an output warp becomes a sum of terms (`interpolation_error`).
     storage        `fit` rounds its float64 coefficients to the default dtype (`add_storage_error`).
 
-`fit_surrogate` has no grid or storage part, and its optimism multiplies the interpolation part too.
+`fit` adds what its points cannot show, which `diagnostics.coverage` estimates. `fit_surrogate` has
+neither that nor a grid or storage part, and its optimism multiplies the interpolation part too.
 """
 
 from typing import NamedTuple

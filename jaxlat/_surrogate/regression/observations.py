@@ -22,6 +22,8 @@ _MAX_SIZE_OVER_SPREAD = 8
 # their squares, and for variances many orders of magnitude below those.
 _LEAST_SPREAD_POWER = 0.2
 _GREATEST_SPREAD_POWER = 0.35
+# A point's noise counts as at least this fraction of the mean, so that float32 can hold the system.
+_LEAST_NOISE_RATIO = 1e-4
 
 
 class Normalised(NamedTuple):
@@ -35,17 +37,32 @@ class Normalised(NamedTuple):
     scale: AnyArray
 
 
-def observations_at(chart: Chart, reference: AnyArray, present: AnyArray) -> Observations:
+def weigh_noise(noise: AnyArray) -> AnyArray:
+    """Return the row weights sqrt(mean(noise) / noise), for the variances of the points' noise.
+
+    Weighted values then all have the mean variance.
+    """
+    xp = backend.namespace(noise)
+    mean = noise.mean()
+    ratios = xp.where(mean > 0, noise / xp.where(mean > 0, mean, 1), 1)
+    return xp.maximum(ratios, _LEAST_NOISE_RATIO) ** -0.5
+
+
+def observations_at(
+    chart: Chart, reference: AnyArray, present: AnyArray, noise: AnyArray | None = None
+) -> Observations:
     """Return the observations at points (m, d) in reference coordinates.
 
     `present` has shape (blocks, m), and says which values and derivatives there are. The others get
-    a row weight of zero.
+    a row weight of zero. `noise` has the known variance at each point, if there is one.
     """
     xp = backend.namespace(reference, present)
     is_used = xp.any(present, axis=0)
     points = chart.clamp(xp.where(is_used[:, None], reference, 0))
     points = backend.contiguous(points.T)
     weights = weigh_values(chart, points)[None]
+    if noise is not None:
+        weights = weights * weigh_noise(noise)
     if len(present) > 1:
         weights = xp.concatenate([weights, weights * weigh_derivatives(chart, points)])
     return Observations(chart, points, xp.where(present, weights, 0))

@@ -50,6 +50,8 @@ def tune_smooth(problem: Problem, warps_values: bool, start: Tuning | None = Non
     if start is None:
         prior_mean = first_guess(objective.family)
         point = prior_mean
+        if problem.least_noise > np.exp(point.log_noise):
+            point = point._replace(log_noise=np.array(np.log(problem.least_noise)))
         least_gain = LEAST_GAIN
     else:
         point = start.hyperparameters

@@ -246,7 +246,7 @@ class _Search:
         return ActiveSet(
             terms=trim_terms(candidates[np.append(0, chosen)]),
             variances=np.append(1, posterior.variances[chosen]),
-            noise=float(fall * last.noise),
+            noise=max(float(fall * last.noise), self.problem.least_noise),
             search_freedom=float(posterior.search_freedom[chosen].sum()),
         )
 

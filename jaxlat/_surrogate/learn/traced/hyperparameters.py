@@ -117,7 +117,8 @@ class Preconditioner(NamedTuple):
 def make_preconditioner(prior: Prior, features: TermFeatures) -> Preconditioner:
     """Build the preconditioner from the terms that are strongest in the basis."""
     given = features.given
-    resolved = features.part(backend.top_indices(given, min(_RESOLVED_TERMS, len(given))))
+    strongest = backend.top_indices(given, min(_RESOLVED_TERMS, len(given)))
+    resolved = features.part(jnp.asarray(strongest))
     widths = ravel_pytree(prior.widths)[0]
 
     def logarithms(score: Array) -> Array:
@@ -135,5 +136,7 @@ def make_preconditioner(prior: Prior, features: TermFeatures) -> Preconditioner:
     )
     scales = (1 + ravel_pytree(curvatures)[0] * widths**2) ** -0.5
     return Preconditioner(
-        lower_solve(factor, jacobian), lower_solve(factor + identity, jacobian), scales
+        jnp.asarray(lower_solve(factor, jacobian)),
+        jnp.asarray(lower_solve(factor + identity, jacobian)),
+        scales,
     )

@@ -76,7 +76,8 @@ def learn_prior(
         one = jnp.ones((), y.dtype)
         return LearnedPrior(jnp.zeros(1, np.int32), one[None], one, one, None, None)
     features = describe_terms(indexed, variances)
-    prior = make_prior(len(observations.reference), y.dtype, warp_inputs, indexed.input_warp)
+    input_warp = None if indexed.input_warp is None else jnp.asarray(indexed.input_warp)
+    prior = make_prior(len(observations.reference), y.dtype, warp_inputs, input_warp)
     objective = Objective(observations, y, indexed, features, prior, warp_output)
     to_score = make_preconditioner(prior, features)
     search = minimise(
@@ -127,7 +128,7 @@ def _estimate_noise(
         noise = solver.noise * solver.variance_scale
         # z^T K^-1 z is the sum of these two, which cannot cancel.
         misfit = solver.noise * jnp.sum(solution.dual_coefficients**2) / solver.variance_scale
-        penalty = safe_divide(solution.coefficients[1:] ** 2, variances[1:, None]).sum()
+        penalty = safe_divide(jnp.square(solution.coefficients[1:]), variances[1:, None]).sum()
         amplitude = (misfit + penalty) / (columns * count)
         degrees_of_freedom = columns * solver.noise * solver.precision_trace()
         proposal = noise * misfit / (amplitude * degrees_of_freedom), amplitude

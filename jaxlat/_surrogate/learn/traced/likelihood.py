@@ -28,7 +28,7 @@ def _forward(
 ) -> tuple[Array, tuple[Array, ...]]:
     columns = z.shape[1]
     factor = safe_cholesky(features.T @ features, noise)
-    whitening = lower_inverse(factor)
+    whitening = jnp.asarray(lower_inverse(factor))
     whitened = whitening @ z
     amplitude = jnp.sum(whitened**2) / (columns * count)
     log_determinant = 2 * jnp.log(jnp.diagonal(factor)).sum()

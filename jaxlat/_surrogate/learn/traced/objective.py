@@ -113,7 +113,7 @@ class Objective:
         blocks, points = jnp.divmod(self.rows, weights.shape[1])
 
         def evaluate(u: Array) -> Array:
-            return products(factor_table(chart, terms, u), terms.factor_indices)
+            return jnp.asarray(products(factor_table(chart, terms, u), terms.factor_indices))
 
         u = jnp.asarray(reference)[:, points]
         if len(weights) == 1:

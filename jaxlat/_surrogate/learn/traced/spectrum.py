@@ -67,7 +67,7 @@ class TermFeatures(NamedTuple):
 
 def prior_widths(dim: int) -> Spectrum:
     """Return the deviations of the spectrum's normal prior, whose mean is zero."""
-    own = jnp.outer(jnp.asarray(_OWN_WIDTHS), np.ones(dim))
+    own = jnp.outer(jnp.asarray(_OWN_WIDTHS), jnp.ones(dim))
     return Spectrum(own, jnp.asarray(_SHARED_WIDTHS), jnp.asarray(_WHOLE_WIDTHS))
 
 

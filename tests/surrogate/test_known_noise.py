@@ -1,0 +1,70 @@
+"""A known variance of the noise, as one number or one for each point."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxlat as jl
+from tests import reference as ref
+from tests.surrogate.dense import matrix, relative_error
+
+BOX = jl.Box([0, 0], 1)
+PLAN = jl.plan(BOX, 60)
+X = PLAN.points()
+VARIANCES = np.where(np.arange(60) % 2, 0.25, 1e-4)
+
+
+def f(x):
+    return np.sin(3 * x[:, 0]) + x[:, 1]
+
+
+Y = f(X) + np.sqrt(VARIANCES) * ref.normal(60)
+
+
+def test_noisier_points_count_for_less():
+    known = relative_error(jl.fit(PLAN, Y, noise=VARIANCES), f)
+    # Half of the points have a deviation of 0.01, which a fit should about reach.
+    assert known * f(X).std() < 0.02
+    assert 3 * known < relative_error(jl.fit(PLAN, Y, noise=VARIANCES.mean()), f)
+
+
+def test_each_output_honours_the_level_in_its_own_units():
+    values = np.column_stack([f(X), 1000 * f(X)])
+    s = jl.fit(PLAN, values, noise=0.05)
+    errors = np.sqrt(np.mean((s(X) - values) ** 2, axis=0)) / values.std(axis=0)
+    assert 1e-3 < errors[0] < 0.3 and errors[1] < 1e-3
+
+
+def test_a_traced_fit_is_the_weighted_ridge_regression():
+    basis = jl.basis(BOX, 10)
+    s = jax.jit(lambda noise: jl.fit_surrogate(PLAN, basis, Y, noise=noise))(VARIANCES)
+    design = matrix(basis, X)
+    penalties = np.append(0, 1 / np.asarray(basis.variances[1:]))
+    weighted = design.T / VARIANCES
+    expected = np.linalg.solve(weighted @ design + np.diag(penalties), weighted @ Y)
+    np.testing.assert_allclose(s.coefficients, expected, atol=1e-8)
+
+
+def test_a_failed_run_needs_no_variance():
+    has_failed = np.arange(60) == 4
+    with pytest.warns(RuntimeWarning, match="1 of 60"):
+        s = jl.fit(
+            PLAN, np.where(has_failed, np.nan, Y), noise=np.where(has_failed, np.nan, VARIANCES)
+        )
+    assert relative_error(s, f) * f(X).std() < 0.02
+
+
+@pytest.mark.parametrize(
+    ("noise", "message"),
+    [
+        (-1.0, "not negative"),
+        (np.where(np.arange(60) == 7, -1, VARIANCES), r"noise\[7\] is -1"),
+        (np.where(np.arange(60) == 7, np.nan, VARIANCES), r"noise\[7\] is nan"),
+        (VARIANCES[:59], r"each of the 60 points, but has shape \(59,\)"),
+    ],
+)
+def test_a_bad_noise_is_named(noise, message):
+    with pytest.raises(ValueError, match=message):
+        jl.fit(PLAN, Y, noise=noise)
+    with pytest.raises(ValueError, match=message):
+        jl.fit_surrogate(PLAN, jl.basis(BOX, 10), Y, noise=noise)

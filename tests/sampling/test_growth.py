@@ -147,8 +147,11 @@ def test_a_stage_of_mostly_failed_runs_is_not_trusted(stages):
 def test_tol_is_met_by_the_worst_output_and_only_the_last_fit_warns():
     failed = points_of(BOX, 32)[5]
 
+    def hard(x):
+        return smooth(x) + np.sin(2 * x[:, 0] * x[:, 1])
+
     def f(x):
-        y = np.where((x == failed).all(axis=1), np.nan, smooth(x))
+        y = np.where((x == failed).all(axis=1), np.nan, hard(x))
         return {"easy": x[:, 0], "hard": y}
 
     watched, x = Watched(f), ref.uniform(200, 2)
@@ -158,7 +161,7 @@ def test_tol_is_met_by_the_worst_output_and_only_the_last_fit_warns():
     count = len(watched.points)
     assert [str(w.message).split(" samples")[0] for w in caught] == [f"1 of {count}"]
     assert 32 < count < 500 and s.error_estimate["hard"] <= 1e-8
-    assert np.sqrt(np.mean((s(x)["hard"] - smooth(x)) ** 2)) < 3e-8
+    assert np.sqrt(np.mean((s(x)["hard"] - hard(x)) ** 2)) < 3e-8
 
 
 def test_a_tol_below_float32_is_named(float32):

@@ -73,10 +73,10 @@ def test_plans_and_random_samples_determine_every_input(dim, count):
         assert count < 40 or not undetermined(jl.Plan.from_points(domain, x))
 
 
-@pytest.mark.parametrize("edge", [0.5, 0.37])
-def test_a_warp_does_not_hide_a_jump_between_two_samples(edge):
+@pytest.mark.parametrize(("edge", "budget"), [(0.5, 200), (0.37, 108)])
+def test_a_warp_does_not_hide_a_jump_between_two_samples(edge, budget):
     def f(x):
         return (x[:, 0] > edge) + x[:, 1]
 
-    s = jl.approximate(f, jl.Box([0, 0], 1), 108)
+    s = jl.approximate(f, jl.Box([0, 0], 1), budget)
     assert 1 / 4 < s.error_estimate / f(X).std() / relative_error(s, f) < 4

@@ -39,8 +39,9 @@ _UNDETERMINED = 0.01
 _OF_WORST = 0.1
 _MOST_NAMED = 8
 
-# A gap holds a jump as far as the fit is this many times steeper there than in both gaps beside it.
-_STEEPER = 4
+# A gap holds a jump if the fit is this many times steeper there than in both gaps beside it. A wave
+# would need fewer than six samples to a period for that.
+_STEEPER = 2
 # Jumps are sought along so many inputs, those with the strongest warps.
 _MOST_WARPED_INPUTS = 4
 
@@ -149,7 +150,8 @@ def jump_errors(problem: Problem, group: Group) -> np.ndarray:
         changes = np.diff(fitted.reshape(*ends.shape, len(errors), -1), axis=0)
         widths = np.diff(ends, axis=0)[..., None]
         before, within, after = np.hypot.reduce(changes, axis=-1, initial=0) / widths
-        heights = widths[1] * np.maximum(within - _STEEPER * np.maximum(before, after), 0)
+        beside = np.maximum(before, after)
+        heights = np.where(within > _STEEPER * beside, widths[1] * (within - beside), 0)
         probabilities = widths[1] / 2  # a range is [-1, 1] in reference coordinates
         errors = np.hypot(errors, np.hypot.reduce(heights * np.sqrt(probabilities / 6), axis=0))
     return errors

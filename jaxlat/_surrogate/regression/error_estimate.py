@@ -46,8 +46,9 @@ from jaxlat._surrogate.basis.output_warp import OutputWarp, unwarp_values
 from jaxlat._surrogate.basis.terms import MAX_DEGREE, coordinate_of, degree_of
 from jaxlat._surrogate.regression.ridge import RidgeSolver
 
-# The error between the values of a grid is taken to be this fraction of the last terms resolved.
-_GRID_FRACTION = 0.5
+# The terms beyond a grid's resolution are taken to be half as large as the last that it resolves.
+# Each errs twice, since it is missing and is also aliased onto another.
+_GRID_FRACTION = 0.5 * 2**0.5
 # Above this degree the last two degrees count, as a symmetry may make every other one vanish.
 _TWO_DEGREES_ABOVE = 4
 # Hyperparameters are taken to use up at most this fraction of the observations.

@@ -10,14 +10,14 @@ from scipy import stats
 import jaxlat as jl
 from jaxlat._surrogate.basis.basis import basis_record
 from jaxlat._surrogate.learn import outputs, select
-from jaxlat._surrogate.learn.decision import Learner, Standings, next_learner
+from jaxlat._surrogate.learn.decision import Contestant, Standings, next_contestant
 from jaxlat._surrogate.learn.smooth import learn as smooth
 from jaxlat._surrogate.learn.sparse import search
 from tests import reference as ref
 from tests.surrogate import dense
 from tests.surrogate.dense import relative_error
 
-SPARSE, SMOOTH, WARPED = Learner
+SPARSE, SMOOTH, WARPED = Contestant
 
 
 def fitted(f, domain, budget, **options):
@@ -39,7 +39,7 @@ def fitted(f, domain, budget, **options):
     ],
 )
 def test_the_decision(pilot, final, gain, whole, expected):
-    assert next_learner(Standings(pilot, final, gain, whole)) is expected
+    assert next_contestant(Standings(pilot, final, gain, whole)) is expected
 
 
 CUBE = jl.Box(-np.ones(5), 1)

@@ -48,7 +48,6 @@ def problem_at(domain, x, values, gradients=None):
         spacing=spacing_of(observations),
         highest_degrees=np.full(domain.dim, 200),
         subsamples=[],
-        own_points=True,
         hint=None,
         rounding=1e-15,
         precision=2e-16,

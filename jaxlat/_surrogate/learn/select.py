@@ -1,15 +1,15 @@
 """Choosing a kernel for some columns of values: a pilot, and then a driver that follows `decision`.
 
-Three learners compete: the sparse one, and the smooth one without and with an output warp. The
-pilot runs each on a few of the samples. The driver then takes them to all samples in the order that
-`next_learner` gives, and keeps the best.
+There are three *contestants*: the sparse learner, and the smooth learner without and with an output
+warp. The pilot runs each on a few of the samples. The driver then takes them to all samples in the
+order that `next_contestant` gives, and keeps the best.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxlat._surrogate.learn.decision import Learner, Standings, leader, next_learner
+from jaxlat._surrogate.learn.decision import Contestant, Standings, leader, next_contestant
 from jaxlat._surrogate.learn.fitted import FAILED, FittedKernel, fit_kernel, prune
 from jaxlat._surrogate.learn.folding import fold_output_warp
 from jaxlat._surrogate.learn.problem import Problem
@@ -36,36 +36,38 @@ def select_kernel(problem: Problem, warps_values: bool) -> FittedKernel:
     """Learn the best kernel for the problem's columns, and return its fit as a plain sum."""
     sample = problem.subset(PILOT_OBSERVATIONS)
     pilot = run_pilot(sample, warps_values)
-    pilot_scores = {learner: run.fitted.score for learner, run in pilot.items()}
+    pilot_scores = {contestant: run.fitted.score for contestant, run in pilot.items()}
     standings = Standings(pilot_scores, final={}, gain=1.0, pilot_is_whole=sample is problem)
-    finished: dict[Learner, FittedKernel] = {}
+    finished: dict[Contestant, FittedKernel] = {}
     best_score = np.inf
     while best_score > _EXACT * problem.rounding:
-        learner = next_learner(standings)
-        if learner is None:
+        contestant = next_contestant(standings)
+        if contestant is None:
             break
-        fitted = pilot[learner].fitted
+        fitted = pilot[contestant].fitted
         if sample is not problem:
-            fitted = _go_on(problem, pilot[learner], rival=best_score)
+            fitted = _go_on(problem, pilot[contestant], rival=best_score)
         if not finished:
-            standings = standings._replace(gain=max(pilot_scores[learner] / fitted.score, 1))
-        finished[learner] = _finish(problem, fitted)
-        standings.final[learner] = finished[learner].score
+            standings = standings._replace(gain=max(pilot_scores[contestant] / fitted.score, 1))
+        finished[contestant] = _finish(problem, fitted)
+        standings.final[contestant] = finished[contestant].score
         best_score = min(standings.final.values())
     return finished[leader(standings.final)]
 
 
-def run_pilot(problem: Problem, warps_values: bool) -> dict[Learner, Run]:
+def run_pilot(problem: Problem, warps_values: bool) -> dict[Contestant, Run]:
     """Run every learner that applies, from scratch. The sparse one always does."""
     runs = {}
     plain = tune_smooth(problem, warps_values=False)
     if plain is not None:
-        runs[Learner.SMOOTH] = Run(fit_kernel(problem, smooth_kernel(problem, plain)), plain)
+        runs[Contestant.SMOOTH] = Run(fit_kernel(problem, smooth_kernel(problem, plain)), plain)
     if plain is not None and warps_values:
         warped = tune_smooth(problem, warps_values=True)
         if warped is not None and warped.hyperparameters.output_warp.any():
-            runs[Learner.WARPED] = Run(fit_kernel(problem, smooth_kernel(problem, warped)), warped)
-    runs[Learner.SPARSE] = _run_sparse(problem, None, rival=np.inf)
+            runs[Contestant.WARPED] = Run(
+                fit_kernel(problem, smooth_kernel(problem, warped)), warped
+            )
+    runs[Contestant.SPARSE] = _run_sparse(problem, None, rival=np.inf)
     return runs
 
 

@@ -1,6 +1,6 @@
 """Plans: the points at which a function is sampled.
 
-Points are drawn in torus coordinates, called *turns*, and `Chart.points` maps them to the domain.
+Points are drawn in torus coordinates, called *turns*, and `points_from_turns` maps them to the domain.
 Released plans keep their exact points, so neither a number here nor the order of the random draws
 may change.
 """

@@ -11,8 +11,8 @@ then carries it to where the law puts its weight, which need not be where the sa
 The first mean is over the *validation rows*: all values, or evenly spaced ones if there are many.
 Conjugate gradients have no K^-1, and take the mean square of residuals at held-out points.
 
-The *sample error* is the plain root mean square of the r_i. It is the error where the samples lie,
-and so is the fair judge of a fit on a caller's own points, which seldom fill their box.
+The *sample error* is the row-weighted root mean square of the r_i. It is the error where the
+samples lie, and so is the fair judge on a caller's own points, which seldom fill their box.
 
 In a fit through an output warp, the residuals are those of the warped values. Each is taken back
 through the inverse warp, so that both errors are in the values themselves (`unwarped_errors`).

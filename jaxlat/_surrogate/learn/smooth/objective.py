@@ -8,7 +8,7 @@ process with a free constant and the kernel matrix a K, where
 The matrix A holds the terms at the warped points, and V their variances under the spectrum. For a
 prior with the mean theta_0 and the precision P, the log posterior is, up to a constant,
 
-    log J - (data fit + complexity + Laplace correction + prior term) / 2,
+    (1 - 1/n) log J - (data fit + complexity + Laplace correction + prior term) / 2,
 
     data fit            = z^T K^-1 z / a,
     complexity          = (n - 1) log a + log |K|,

@@ -24,7 +24,7 @@ _LOG_NOISE = (-3.0, 6.0)
 _SKEW = (0.0, 0.5)
 # Stretches lowered the errors on a family of smooth formulas by half, in the geometric mean.
 _STRETCH = (0.0, 0.2)
-_SHARED_STRETCH = (0.1, 0.4)  # a warp has no derivative at a stretch of exactly zero
+_SHARED_STRETCH = (0.1, 0.4)
 _OUTPUT_SKEW = (0.0, 2.0)
 _OUTPUT_REACH = (0.5, 2.0)  # zero is a stationary point
 # Rough second derivatives of the objective, and the number of terms that it resolves. They scale

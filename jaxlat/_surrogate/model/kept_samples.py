@@ -1,8 +1,25 @@
-"""The samples that a result of `fit` keeps, from which its posterior is made."""
+"""The samples from which a posterior is made: those that `fit` keeps, or those a caller gives."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from jaxlat._core import backend
+from jaxlat._core.arguments.checks import as_inexact, as_non_negative
 from jaxlat._core.backend import AnyArray
+from jaxlat._core.tracing.modes import compiled, is_concrete, is_readable
+from jaxlat._surrogate.domain.chart import chart_of
+from jaxlat._surrogate.domain.domains import Domain
+from jaxlat._surrogate.domain.given_points import as_reference, require_inside
+from jaxlat._surrogate.model.outputs import Outputs
+from jaxlat._surrogate.model.samples import pack_samples
+from jaxlat._surrogate.plans.plan import Plan, plan_record
+
+_LEAST_SAMPLES = 2
 
 
 class KeptSamples(NamedTuple):
@@ -23,3 +40,59 @@ class KeptSamples(NamedTuple):
     values: AnyArray
     gradients: AnyArray | None = None
     noise: AnyArray | None = None
+
+
+def read_samples(
+    domain: Domain, points: Any, values: PyTree, gradients: PyTree, noise: Any
+) -> tuple[KeptSamples, Outputs | None]:
+    """Check the samples that a caller gives, and return them with the structure of the outputs."""
+    reference = checked_reference(points, domain)
+    if reference.ndim != 2:
+        raise ValueError(f"points must have shape (m, d), not {reference.shape}")
+    packed = pack_samples(values, gradients, len(reference), domain.dim, as_inexact)
+    if is_readable(packed.values):
+        least = np.isfinite(jax.device_get(packed.values)).sum(axis=0).min()
+        if least < _LEAST_SAMPLES:
+            raise ValueError(
+                f"a posterior needs at least {_LEAST_SAMPLES} finite values of each output, but "
+                f"one has {least}"
+            )
+    if noise is not None:
+        noise = _checked_noise(noise, packed.values.shape)
+    return KeptSamples(reference, packed.values, packed.gradients, noise), packed.outputs
+
+
+def _checked_noise(noise: Any, shape: tuple[int, ...]) -> AnyArray:
+    """Return the variance of the noise for each of the values, which have this shape."""
+    array: AnyArray = as_non_negative(noise, "noise")
+    if array.shape not in [(), shape[:1], shape]:
+        raise ValueError(
+            f"noise must be one variance, one for each point or one for each value, with shape (), "
+            f"{shape[:1]} or {shape}, but has shape {array.shape}"
+        )
+    if is_readable(array):
+        array = jax.device_get(array)
+    array = array.reshape(array.shape + (1,) * (len(shape) - array.ndim))
+    return backend.namespace(array).broadcast_to(array, shape)
+
+
+def checked_reference(points: Any, domain: Domain) -> Array:
+    """Return a plan's or an array's points in the reference coordinates of the domain."""
+    if isinstance(points, Plan):
+        if points.domain != domain:
+            raise ValueError(f"the plan is on {points.domain!r}, but the basis on {domain!r}")
+        return as_inexact(plan_record(points).reference, "points")
+    if hasattr(points, "points"):
+        raise TypeError(
+            f"points must be a Plan or an array: for a {type(points).__name__}, pass its .points()"
+        )
+    array, is_mapped = as_reference(domain, points, "points")
+    if array.ndim == 2 and is_concrete(points):
+        readable = jax.device_get(points) if isinstance(points, Array) else points
+        require_inside(domain, readable, "points")
+    return array if is_mapped else _to_reference(domain, array)
+
+
+@compiled("domain")
+def _to_reference(domain: Domain, x: Array) -> Array:
+    return jnp.asarray(chart_of(domain).to_reference(x))

@@ -1,17 +1,18 @@
 """The model that `approximate`, `fit` and `fit_surrogate` return."""
 
 import functools
-from typing import ClassVar, NamedTuple, cast
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Float, Inexact, PyTree, Real
+from jaxtyping import Float, Inexact, Num, PyTree, Real
 
 from jaxlat._core.arguments.checks import warn
-from jaxlat._core.arguments.hints import Columns, Convertible
+from jaxlat._core.arguments.hints import Columns, Convertible, Scalar
+from jaxlat._core.backend import AnyArray
 from jaxlat._core.linalg.iterative import SolveInfo
 from jaxlat._core.numerics.hashing import Frozen
 from jaxlat._core.tracing.modes import Function, all_finite, compiled, is_readable, to_device
@@ -21,11 +22,15 @@ from jaxlat._surrogate.basis.basis import Basis, basis_record
 from jaxlat._surrogate.domain.domains import Domain
 from jaxlat._surrogate.domain.given_points import as_reference
 from jaxlat._surrogate.model import statistics, warped_statistics
-from jaxlat._surrogate.model.kept_samples import KeptSamples
+from jaxlat._surrogate.model.kept_samples import KeptSamples, read_samples
 from jaxlat._surrogate.model.outputs import Outputs, unpack_outputs
 from jaxlat._surrogate.model.prediction import predict
 from jaxlat._surrogate.model.statistics import SobolIndices
 from jaxlat._surrogate.model.warped import OwnWarps, own_warps
+from jaxlat._surrogate.plans.plan import Plan
+
+if TYPE_CHECKING:
+    from jaxlat._surrogate.model.posterior import Posterior
 
 # A solve has failed if its last refinement still changed the fit by this fraction.
 MAX_RESIDUAL = 0.01
@@ -191,6 +196,41 @@ class Surrogate(Pytree):
         output_ndims = [leaf.ndim - 1 for leaf in jax.tree.leaves(first)]
         return SobolIndices(first, total, pair_fractions, Frozen((pairs, output_ndims)))
 
+    def posterior(
+        self,
+        points: Plan | Real[ArrayLike, "m {self.domain.dim}"] | Convertible | Columns | None = None,
+        values: PyTree[Num[ArrayLike, " m *_out"] | Convertible] | None = None,
+        *,
+        gradients: PyTree[Num[ArrayLike, "m {self.domain.dim} *_out"] | Convertible] | None = None,
+        noise: Scalar | Real[ArrayLike, " m *_noise_out"] | Convertible | None = None,
+    ) -> "Posterior":
+        """The surrogate's uncertainty: variances, intervals and draws. It costs one more solve.
+
+        A result of `fit` or `approximate` keeps its samples, also through `save`, and needs no
+        arguments. They are no part of the pytree, so `jit`, `vmap` and `jax.tree.map` drop them:
+        call this first, and pass the posterior in. Any other surrogate needs the arguments that it
+        was fitted with, which may be traced.
+
+        Args:
+            points: A `Plan`, or an array (m, d) of points in the domain.
+            values: Of shape (m, *out), or a pytree of such arrays.
+            gradients: The derivatives at the points, of shape (m, d, *out), if the fit had any.
+            noise: The known variance of the noise, if the fit was given one.
+
+        Returns:
+            A `Posterior`.
+
+        >>> plan = jl.plan(jl.Box(0.0, 2.0), 32)
+        >>> y = jnp.abs(plan.points()[:, 0] - 1)
+        >>> lower, upper = jl.fit(plan, y).posterior(plan, y).interval(jnp.array([0.5]))
+        >>> bool(lower < 0.5 < upper)
+        True
+        """
+        # That module imports this one, since draws are surrogates.
+        from jaxlat._surrogate.model.posterior import make_posterior
+
+        return make_posterior(self, samples_for(self, points, values, gradients, noise))
+
     def _unpack(self, array: Array) -> PyTree:
         """Give an array, whose last axes are those of the outputs, the outputs' structure."""
         if self._outputs is None:
@@ -260,6 +300,40 @@ def make_surrogate(record: SurrogateRecord) -> Surrogate:
         record.coefficients, record.basis, record.error, record.residual, record.outputs
     )
     return surrogate if record.samples is None else surrogate._replace(_samples=record.samples)
+
+
+def samples_for(
+    surrogate: Surrogate, points: object, values: PyTree, gradients: PyTree, noise: object
+) -> KeptSamples:
+    """Return the samples that a caller gave for a surrogate, or else those that it has kept."""
+    record = surrogate_record(surrogate)
+    if record.residual.ndim:
+        raise ValueError("this is a stack of surrogates: take their posteriors under jax.vmap")
+    if all(argument is None for argument in (points, values, gradients, noise)):
+        if record.samples is not None:
+            return record.samples
+        raise ValueError(
+            "this surrogate has not kept its samples: pass its points and values, as in "
+            "s.posterior(points, values). Only results of fit and approximate keep them, and lose "
+            "them in jit, vmap, jax.tree.map or a file from an earlier release. A posterior that "
+            "is made before such a call can be passed into it"
+        )
+    if points is None or values is None:
+        raise TypeError("a posterior needs both points and values, or no arguments at all")
+    samples, outputs = read_samples(surrogate.domain, points, values, gradients, noise)
+    given = _describe_outputs(outputs, samples.values)
+    expected = _describe_outputs(record.outputs, record.coefficients)
+    if given != expected:
+        raise ValueError(f"the values have the outputs {given}, but the surrogate has {expected}")
+    return samples
+
+
+def _describe_outputs(outputs: Outputs | None, rows: AnyArray) -> str:
+    """Describe the outputs of a packed array (rows, *out) by their kind, labels and shapes."""
+    kind = "complex" if rows.dtype.kind == "c" else "real"
+    if outputs is None:
+        return f"{kind} {rows.shape[1:]}"
+    return f"{kind} {dict(zip(outputs.labels(), outputs.shapes, strict=True))}"
 
 
 def variance_parts(surrogate: Surrogate) -> statistics.VarianceParts:

@@ -34,33 +34,41 @@ _TOLERANCE_POWER = 2 / 3
 _PRODUCT_ROUNDING = 64
 
 
+def solve_normal_equations(
+    observations: Observations, indexed: IndexedTerms, penalties: AnyArray, right_sides: AnyArray
+) -> Array:
+    """Solve (A A^T + P) c = b for each column b. A column whose solve fails is NaN."""
+    eps = epsilon(penalties.dtype)
+    gram_diagonal, _ = observations.sizes(indexed, observations.weights[:, 0])
+    scales = lax.stop_gradient(jnp.asarray((gram_diagonal + penalties) ** -0.5))
+    stopping = (jnp.asarray(eps**_TOLERANCE_POWER), jnp.int32(_MAX_STEPS))
+    matrix = observations.tiled(indexed)
+
+    def apply_normal_matrix(u: Array) -> Array:
+        fitted = matrix.synthesise((scales * u)[:, None])
+        return scales * (matrix.analyse(fitted)[:, 0] + penalties * scales * u)
+
+    def solve_column(b: Array) -> Array:
+        u, status = checked_cg(apply_normal_matrix, scales * b, stopping, _PRODUCT_ROUNDING * eps)
+        failed, _ = status
+        return scales * jnp.where(failed > 0, jnp.nan, u)
+
+    return by_column(solve_column, jnp.asarray(right_sides))
+
+
 def iterative_route(
     observations: Observations, indexed: IndexedTerms, variances: AnyArray, noise: AnyArray
 ) -> Route:
     """Prepare conjugate gradients. A column whose solve fails gets coefficients of NaN."""
-    eps = epsilon(variances.dtype)
-    penalties = penalties_of(variances, jnp.maximum(noise, eps**2))
-    gram_diagonal, _ = observations.sizes(indexed, observations.weights[:, 0])
-    scales = lax.stop_gradient(jnp.asarray((gram_diagonal + penalties) ** -0.5))
-    stopping = (jnp.asarray(eps**_TOLERANCE_POWER), jnp.int32(_MAX_STEPS))
+    penalties = penalties_of(variances, jnp.maximum(noise, epsilon(variances.dtype) ** 2))
     count = observations.reference.shape[1]
     is_held_out = np.arange(count) % _HELD_OUT_STRIDE == 0
     held_out = observations.values_only(_HELD_OUT_STRIDE)
 
     def fit(row_weights: Array, right_sides: AnyArray) -> Array:
-        matrix = observations._replace(weights=row_weights).tiled(indexed)
-
-        def apply_normal_matrix(u: Array) -> Array:
-            fitted = matrix.synthesise((scales * u)[:, None])
-            return scales * (matrix.analyse(fitted)[:, 0] + penalties * scales * u)
-
-        def solve_column(b: Array) -> Array:
-            rounding = _PRODUCT_ROUNDING * eps
-            u, status = checked_cg(apply_normal_matrix, scales * b, stopping, rounding)
-            failed, _ = status
-            return scales * jnp.where(failed > 0, jnp.nan, u)
-
-        return by_column(solve_column, jnp.asarray(matrix.analyse(right_sides)))
+        used = observations._replace(weights=row_weights)
+        analysed = used.tiled(indexed).analyse(right_sides)
+        return solve_normal_equations(used, indexed, penalties, analysed)
 
     def solve(right_sides: AnyArray) -> tuple[AnyArray, AnyArray]:
         without_held_out = jnp.where(is_held_out, 0, observations.weights)

@@ -152,6 +152,12 @@ class RidgeSolver(abc.ABC):
         """The back end that holds the factor."""
         return backend.namespace(self.inverse_factor)
 
+    def all_leave_one_out_precisions(self) -> AnyArray:
+        """Return the diagonal of K^-1 for all values, in bounded memory."""
+        count = self.observations.reference.shape[1]
+        chunks = [slice(first, first + MAX_DENSE) for first in range(0, count, MAX_DENSE)]
+        return self.xp.concatenate([self.leave_one_out_precisions(chunk) for chunk in chunks])
+
     def posterior_variances(self) -> AnyArray:
         """Return the diagonal of H^-1: the posterior variance of each coefficient of the head."""
         return backend.column_squares(self.inverse_factor).astype(self.penalties.dtype)
@@ -328,17 +334,15 @@ class HeadTailSolver(RidgeSolver):
         return _subtract_safely(without_head, xp.sum(explained**2) / _TRACE_DRAWS)
 
     def probe_variances(self) -> AnyArray:
-        """Return noise + k** - k*^T C^-1 k* + b^T H^-1 b, with b = a* - A_h C^-1 k*.
-
-        Here k is the tail's kernel, and a* is the head at a probe. See equation 2.42 of Rasmussen
-        and Williams (2006).
-        """
         if self.probes is None or self.kernel_to_probes is None or self.kernel_at_probes is None:
             raise ValueError("variances at the probes need a system factorised with_probes")
-        head_at_probes = self.probes.stored(self.head_terms).values
-        whitened = lower_product(self.whitening, self.kernel_to_probes)
-        unexplained = head_at_probes - backend.matmul(self.whitened_head, whitened)
-        of_tail = self.xp.maximum(self.kernel_at_probes - backend.column_squares(whitened), 0)
+        of_tail, unexplained = condition_on_tail(
+            self.whitening,
+            self.whitened_head,
+            head_at_points=self.probes.stored(self.head_terms).values,
+            kernel_to_points=self.kernel_to_probes,
+            kernel_at_points=self.kernel_at_probes,
+        )
         return self.noise + of_tail + self._head_variances(unexplained)
 
     def design_matrix(self) -> np.ndarray:
@@ -353,6 +357,26 @@ class HeadTailSolver(RidgeSolver):
 
     def _covariance_log_determinant(self) -> float:
         return _log_determinant_from(self.whitening)
+
+
+def condition_on_tail(
+    whitening: AnyArray,
+    whitened_head: AnyArray,
+    head_at_points: AnyArray,
+    kernel_to_points: AnyArray,
+    kernel_at_points: AnyArray,
+) -> tuple[AnyArray, AnyArray]:
+    """Return the first summand of the posterior variance at some points, and b for the second.
+
+        variance = (k** - k*^T C^-1 k*) + b^T H^-1 b,        b = a* - A_h C^-1 k*.
+
+    Here k is the tail's kernel, and a* is the head at a point. See equation 2.42 of Rasmussen and
+    Williams (2006). The first two arguments are the fields of a `HeadTailSolver`.
+    """
+    xp = backend.namespace(whitening, head_at_points)
+    whitened = lower_product(whitening, kernel_to_points)
+    of_tail = xp.maximum(kernel_at_points - backend.column_squares(whitened), 0)
+    return of_tail, head_at_points - backend.matmul(whitened_head, whitened)
 
 
 def has_tail(terms: int, observations: int, on_host: bool) -> bool:

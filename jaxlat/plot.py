@@ -15,8 +15,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Integer, Real
 
 from jaxlat._core.arguments.checks import as_count, require_type
-from jaxlat._core.arguments.hints import Convertible, Count
-from jaxlat._core.tracing.modes import to_host
+from jaxlat._core.arguments.hints import Convertible, Count, Scalar
+from jaxlat._core.tracing.modes import to_device, to_host
 from jaxlat._lattice.designs.frequencies import Frequencies, require_frequencies
 from jaxlat._lattice.designs.lattice import Design, Subsample, require_design
 from jaxlat._lattice.spaces.korobov import Korobov
@@ -26,6 +26,12 @@ from jaxlat._surrogate.basis.summary import QUARTERS
 from jaxlat._surrogate.domain.chart import chart_of
 from jaxlat._surrogate.domain.domains import input_labels
 from jaxlat._surrogate.model.effects import main_effects, quantile_grid
+from jaxlat._surrogate.model.posterior import (
+    Posterior,
+    checked_level,
+    surrogate_of,
+    validate_samples,
+)
 from jaxlat._surrogate.model.selection import (
     name_output,
     name_term,
@@ -48,6 +54,7 @@ __all__ = [
     "history",
     "sobol",
     "spectrum",
+    "validation",
     "weights",
 ]
 
@@ -66,6 +73,8 @@ _MAX_NAMED_OUTPUTS = 12
 _CLOSEST_TICKS = 2.5  # names of outputs may be this many times closer than their even spacing
 _CURVE_POINTS = 201
 _GRID_ALPHA = 0.3
+_BAND_ALPHA = 0.2
+_DRAWS = 100  # they place the ends of a 90% interval to a fifth of a standard deviation
 _LEAST_WEIGHT = 1e-8  # smaller weights of a basis are drawn here, as a logarithmic axis has no zero
 
 
@@ -345,8 +354,34 @@ def _find_largest(sizes: np.ndarray, top: Count) -> np.ndarray:
     return np.argsort(-sizes, kind="stable")[: as_count(top, "top")]
 
 
+def _split_posterior(s: Surrogate | Posterior) -> tuple[Surrogate, Posterior | None]:
+    """Return the surrogate, and its posterior if that is what the caller gave."""
+    return (surrogate_of(s), s) if isinstance(s, Posterior) else (s, None)
+
+
+def _sample_posterior(posterior: Posterior) -> Surrogate:
+    """Return a stack of draws, which are the same in every picture."""
+    return posterior.draw(to_device(np.zeros(2, np.uint32)), _DRAWS)
+
+
+def _central_interval(draws: np.ndarray, level: Scalar) -> np.ndarray:
+    """Return the lower and the upper ends, on a first axis, of draws along their first axis."""
+    tail = (1 - _to_numpy(checked_level(level))) / 2
+    return np.quantile(draws, [tail, 1 - tail], axis=0)
+
+
+def _name_interval(level: Scalar) -> str:
+    return f"{100 * _to_numpy(checked_level(level)):.4g}% interval"
+
+
 def sobol(
-    s: Surrogate, output: Output = None, *, top: Count = 20, ax: Axes | None = None, **style: object
+    s: Surrogate | Posterior,
+    output: Output = None,
+    *,
+    top: Count = 20,
+    level: Scalar = 0.9,
+    ax: Axes | None = None,
+    **style: object,
 ) -> Axes:
     """The Sobol indices of the inputs that matter most, largest first.
 
@@ -354,10 +389,11 @@ def sobol(
     E Var[g | all but x_j] / Var g. Several outputs get a map of their total indices.
 
     Args:
-        s: A `Surrogate`.
+        s: A `Surrogate`, or its `Posterior`, which gives each bar an interval.
         output: A key or an index into a prediction, or a tuple of them, such as ``("stress", 3)``.
             The default is all outputs.
         top: The most inputs to show.
+        level: The probability of the intervals.
         ax: The axes to draw on.
         **style: Keywords for matplotlib.
 
@@ -369,6 +405,8 @@ def sobol(
     >>> [label.get_text() for label in jl.plot.sobol(s).get_yticklabels()]
     ['b', 'a']
     """
+    checked_level(level)
+    s, posterior = _split_posterior(s)
     columns = select_outputs(s, output)
     dim = s.domain.dim
     parts = variance_parts(s)
@@ -377,7 +415,10 @@ def sobol(
     shown = _find_largest(total.max(axis=1), top)
     ax = _get_axes(ax)
     if len(columns) == 1:
-        _draw_index_bars(ax, first[shown, 0], total[shown, 0], style)
+        ends = None
+        if posterior is not None:
+            ends = _index_intervals(posterior, columns[0], level)[..., shown]
+        _draw_index_bars(ax, first[shown, 0], total[shown, 0], ends, level, style)
         ax.set(title=_pick_first_output(s, output).title)
     else:
         _draw_index_map(ax, s, columns, total[shown], style)
@@ -386,7 +427,21 @@ def sobol(
     return ax
 
 
-def _draw_index_bars(ax: Axes, first: np.ndarray, total: np.ndarray, style: dict[str, Any]) -> None:
+def _index_intervals(posterior: Posterior, column: int, level: Scalar) -> np.ndarray:
+    """Return the ends (2, 2, d) of the intervals of one output's first-order and total indices."""
+    parts = jax.vmap(variance_parts)(_sample_posterior(posterior))
+    indices = [pick_output(part, 2, column) for part in (parts.first, parts.total)]
+    return _central_interval(np.stack(indices, axis=1), level)
+
+
+def _draw_index_bars(
+    ax: Axes,
+    first: np.ndarray,
+    total: np.ndarray,
+    ends: np.ndarray | None,
+    level: Scalar,
+    style: dict[str, Any],
+) -> None:
     """Draw two bars for each input, from the top down: its first-order and its total index."""
     rows = np.arange(len(first))
     first_style: dict[str, Any] = {"height": _BAR_HEIGHT} | style | {"label": "first order"}
@@ -395,7 +450,15 @@ def _draw_index_bars(ax: Axes, first: np.ndarray, total: np.ndarray, style: dict
     )
     ax.barh(rows - _BAR_HEIGHT / 2, first, **first_style)
     bars = ax.barh(rows + _BAR_HEIGHT / 2, total, **total_style)
-    ax.bar_label(bars, fmt="%.2g", padding=3, fontsize="small")  # small ones have no length
+    # The totals are written out, since small bars have no length.
+    if ends is None:
+        ax.bar_label(bars, fmt="%.2g", padding=3, fontsize="small")
+    else:
+        heights = np.concatenate([rows - _BAR_HEIGHT / 2, rows + _BAR_HEIGHT / 2])
+        lower, upper = ends.reshape(2, -1)
+        ax.hlines(heights, lower, upper, color="k", label=_name_interval(level))
+        for index, end, height in zip(total, ends[1, 1], heights[len(rows) :], strict=True):
+            ax.text(max(index, end), height, f" {index:.2g}", va="center", fontsize="small")
     ax.margins(x=0.1)
     ax.set(xlabel="share of the variance", xlim=(0, None), ylim=(len(rows) - 0.4, -0.6))
     ax.legend(loc="lower right")
@@ -429,11 +492,12 @@ def _choose_output_ticks(s: Surrogate, columns: np.ndarray) -> np.ndarray:
 
 
 def effects(
-    s: Surrogate,
+    s: Surrogate | Posterior,
     output: Output = None,
     *,
     inputs: str | Count | Iterable[str | Count] | None = None,
     top: Count = 8,
+    level: Scalar = 0.9,
     ax: Axes | None = None,
     **style: object,
 ) -> Axes:
@@ -444,10 +508,11 @@ def effects(
     output, the real part is drawn.
 
     Args:
-        s: A `Surrogate`.
+        s: A `Surrogate`, or its `Posterior`, which gives each curve a band.
         output: As in `sobol`. Of several outputs, the first is drawn.
         inputs: A name or a number, or a list of them. The default is the `top` largest effects.
         top: The most inputs to show by default.
+        level: The probability that a band holds the effect at a given value of its input.
         ax: The axes to draw on.
         **style: Keywords for matplotlib.
 
@@ -459,6 +524,8 @@ def effects(
     >>> jl.plot.effects(s, inputs="b").get_xlabel()
     'b'
     """
+    checked_level(level)
+    s, posterior = _split_posterior(s)
     drawn = _pick_first_output(s, output)
     domain = to_host(s.domain, "plot.effects")
     names = input_labels(s.domain)
@@ -468,21 +535,90 @@ def effects(
         shown = _find_largest(curves.var(axis=0), top)
     else:
         shown = select_inputs(inputs, names)
+    bands = None if posterior is None else _effect_bands(posterior, drawn.column, x, level)
 
     ax = _get_axes(ax)
     ax.grid(alpha=_GRID_ALPHA)
     ylabel = "main effect (real part)" if drawn.coefficients.imag.any() else "main effect"
     ax.set(title=drawn.title, ylabel=ylabel)
+
+    def draw_curve(j: int, positions: np.ndarray, style: dict[str, Any]) -> None:
+        (line,) = ax.plot(positions[:, j], curves[:, j], **style)
+        if bands is not None:
+            colour = line.get_color()
+            ax.fill_between(positions[:, j], *bands[..., j], color=colour, alpha=_BAND_ALPHA, lw=0)
+
     if len(shown) == 1:
         j = shown[0]
-        ax.plot(x[:, j], curves[:, j], **style)
+        draw_curve(j, x, style)
         return _label_axes(ax, style, xlabel=names[j])
     for j in shown:
         label = f"{names[j]}: {x[0, j]:.4g} to {x[-1, j]:.4g}"
-        ax.plot(probabilities[:, j], curves[:, j], **style | {"label": label})
+        draw_curve(j, probabilities, style | {"label": label})
     heading = None if len(shown) == domain.dim else f"{len(shown)} of {domain.dim} inputs"
     ax.legend(title=heading, fontsize="small")
     ax.set(xlabel="quantile of the input")
+    return ax
+
+
+def _effect_bands(posterior: Posterior, column: int, x: np.ndarray, level: Scalar) -> np.ndarray:
+    """Return the ends (2, points, d) of the intervals of one output's main effects at x."""
+    s = surrogate_of(posterior)
+    one = real_output(s, column)
+    draws = pick_output(_sample_posterior(posterior).coefficients, 2, column).real
+    curves = [main_effects(s.domain, one._replace(coefficients=draw), x) for draw in draws]
+    return _central_interval(np.stack(curves), level)
+
+
+def validation(
+    s: Surrogate | Posterior,
+    output: Output = None,
+    *,
+    level: Scalar = 0.9,
+    ax: Axes | None = None,
+    **style: object,
+) -> Axes:
+    """Each sample against its prediction from all the others, with that prediction's interval.
+
+    A good fit lies along the diagonal, and about `level` of its intervals cross it. The samples
+    whose intervals do not are marked, and the legend counts them. Of a complex output, the real
+    part is drawn.
+
+    Args:
+        s: A `Surrogate` that has kept its samples, or a `Posterior`.
+        output: As in `sobol`. Of several outputs, the first is drawn.
+        level: The probability of the intervals.
+        ax: The axes to draw on.
+        **style: Keywords for matplotlib's ``plot``.
+
+    Returns:
+        The axes.
+
+    >>> plan = jl.plan(jl.Box(0.0, 2.0), 32)
+    >>> y = jnp.abs(plan.points()[:, 0] - 1)
+    >>> jl.plot.validation(jl.fit(plan, y).posterior(plan, y)).get_xlabel()
+    'sample'
+    """
+    s, posterior = _split_posterior(s)
+    drawn = _pick_first_output(s, output)
+    found = validate_samples(posterior or s.posterior(), checked_level(level))
+    rows = np.stack([pick_output(part, 1, drawn.column).real for part in found])
+    values, predictions, lower, upper = rows[:, np.isfinite(rows).all(axis=0)]
+    is_missed = (values < lower) | (values > upper)
+
+    ax = _get_axes(ax)
+    ax.grid(alpha=_GRID_ALPHA)
+    ax.axline((values[0], values[0]), slope=1, color="k", linewidth=0.8)
+    dots = {"marker": "o", "linestyle": "", "markersize": 3}
+    (line,) = ax.plot(values, predictions, **dots | style)
+    # An interval through an output warp can be very long, and must not set the limits.
+    ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
+    ax.vlines(values, lower, upper, color=line.get_color(), alpha=0.4, label=_name_interval(level))
+    label = f"outside it: {is_missed.sum()} of {len(values)}"
+    ax.plot(values[is_missed], predictions[is_missed], **dots, color="C3", label=label)
+    ax.legend(loc="upper left")
+    xlabel = "sample (real part)" if drawn.coefficients.imag.any() else "sample"
+    ax.set(title=drawn.title, xlabel=xlabel, ylabel="prediction from the other samples")
     return ax
 
 

@@ -1,1 +1,1 @@
-"""The fitted `Surrogate`, its statistics and its trees of outputs."""
+"""The fitted `Surrogate`, its statistics, its posterior and its trees of outputs."""

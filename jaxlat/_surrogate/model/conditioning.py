@@ -1,8 +1,8 @@
 """From a basis and samples to the Gaussian processes of all outputs.
 
 Outputs that share a prior are the columns of one `Process`. Otherwise each output has a process of
-its own, with two columns if it is complex. Either way the processes are stacked on a first axis, and
-their columns, one process after another, are those of `to_columns`.
+its own, with two columns if it is complex. Either way the processes are stacked on a first axis,
+and their columns, one process after another, are those of `to_columns`.
 """
 
 import functools

@@ -18,7 +18,7 @@ from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 from jaxtyping import Float, Inexact, PyTree, Real
 
-from jaxlat._core.arguments.checks import as_count, as_real, warn
+from jaxlat._core.arguments.checks import as_count, as_inexact, as_real, warn
 from jaxlat._core.arguments.hints import Columns, Convertible, Count, Flag, RandomKey, Scalar
 from jaxlat._core.numerics.columns import from_columns, to_columns
 from jaxlat._core.numerics.random import as_key
@@ -51,6 +51,15 @@ class LeaveOneOut(NamedTuple):
 
     mean: PyTree[Inexact[Array, " m *_out"]]
     variance: PyTree[Float[Array, " m *_out"]]
+
+
+class Validation(NamedTuple):
+    """The samples, and their leave-one-out predictions and intervals, packed as (m, *out)."""
+
+    values: Array
+    predictions: Array
+    lower: Array
+    upper: Array
 
 
 class Predictive(NamedTuple):
@@ -116,12 +125,13 @@ class Posterior(Pytree):
     # Its outputs are packed, so that a prediction is one array.
     _surrogate: Surrogate
     _processes: Process
+    _values: Array
     # The mean of the known variances of the noise, of shape `out`, or None.
     _known_noise: Array | None
     _outputs: Outputs | None = static()
 
     def variance(
-        self, x: Real[ArrayLike, "*batch d"] | Convertible | Columns, *, noise: Flag = True
+        self, x: Real[ArrayLike, "*batch _d"] | Convertible | Columns, *, noise: Flag = True
     ) -> PyTree[Float[Array, "*_batch_and_out"]]:
         """The expected squared error of the surrogate at x, computed in bounded memory.
 
@@ -129,7 +139,8 @@ class Posterior(Pytree):
             x: Points, of shape (..., d), as for the surrogate. A point outside the domain is
                 clamped to it, which a plain call warns of.
             noise: Whether the error is that for a new sample at x, or else for the function itself.
-                A new sample has the mean of any known noise.
+                A new sample has the mean of any known noise. Samples cannot tell unknown noise from
+                fine detail of the function, so the function's error keeps a part of it.
 
         Returns:
             An array of shape (..., *out), or a pytree of them.
@@ -139,7 +150,7 @@ class Posterior(Pytree):
 
     def interval(
         self,
-        x: Real[ArrayLike, "*batch d"] | Convertible | Columns,
+        x: Real[ArrayLike, "*batch _d"] | Convertible | Columns,
         level: Scalar = 0.9,
         *,
         noise: Flag = True,
@@ -227,7 +238,14 @@ def make_posterior(surrogate: Surrogate, samples: KeptSamples) -> Posterior:
     if samples.noise is not None:
         known_noise = as_real(samples.noise.mean(axis=0), "noise")
     packed = make_surrogate(record._replace(outputs=None, samples=None))
-    return Posterior(packed, processes, known_noise, record.outputs)
+    values = as_inexact(samples.values, "values")
+    return Posterior(packed, processes, values, known_noise, record.outputs)
+
+
+def surrogate_of(posterior: Posterior) -> Surrogate:
+    """Return the surrogate on which a posterior is centred."""
+    record = surrogate_record(posterior._surrogate)
+    return make_surrogate(record._replace(outputs=posterior._outputs))
 
 
 def checked_level(level: Scalar) -> Array:
@@ -256,9 +274,9 @@ def _report_outside(domain: Domain, points: np.ndarray, is_reference: bool) -> N
     if is_outside.any():
         label = input_labels(domain)[np.argmax(is_outside.any(axis=0))]
         warn(
-            f"{is_outside.any(axis=1).sum()} of the points x are outside the range of {label} or "
-            "of a later input. They are clamped to the domain, so their error may be far larger "
-            "than the posterior says. Fit on a wider domain"
+            f"{is_outside.any(axis=1).sum()} of the points x are outside the domain, for example in "
+            f"{label}. They are clamped to it, so their error may be far larger than the posterior "
+            "says. Fit on a wider domain"
         )
 
 
@@ -340,11 +358,12 @@ def _leave_one_out(posterior: Posterior) -> LeaveOneOut:
 
 
 @compiled()
-def leave_one_out_intervals(posterior: Posterior, level: Array) -> tuple[Array, ...]:
-    """Return each sample's prediction from the others, and the ends of its interval, packed."""
+def validate_samples(posterior: Posterior, level: Array) -> Validation:
+    """Set each sample beside its prediction from the others, and that prediction's interval."""
     law = _predict_held_out(posterior)
+    columns = (law.centre, *law.interval(level))
     like = posterior._surrogate.coefficients
-    return tuple(from_columns(columns, like) for columns in (law.centre, *law.interval(level)))
+    return Validation(posterior._values, *(from_columns(part, like) for part in columns))
 
 
 @functools.lru_cache(maxsize=4)
@@ -357,7 +376,7 @@ def _prepare_folding(domain: Domain, terms: Terms, dtype: np.dtype) -> Folding:
 def _draw(posterior: Posterior, key: Array, nodes: Folding | None, count: int) -> Surrogate:
     """Add deviations that are drawn from the processes to the surrogate's own coefficients."""
     processes, nodes = lax.optimization_barrier((posterior._processes, nodes))
-    record = surrogate_record(posterior._surrogate)
+    record = surrogate_record(surrogate_of(posterior))
     chart = chart_of(record.basis.domain)
 
     def draw_deviations(own: tuple[Process, Array]) -> Array:
@@ -373,10 +392,7 @@ def _draw(posterior: Posterior, key: Array, nodes: Folding | None, count: int) -
     deviations = jax.vmap(lambda columns: from_columns(columns, record.coefficients))(deviations)
 
     def displace(deviation: Array) -> Surrogate:
-        coefficients = record.coefficients + deviation
-        return make_surrogate(
-            record._replace(coefficients=coefficients, outputs=posterior._outputs)
-        )
+        return make_surrogate(record._replace(coefficients=record.coefficients + deviation))
 
     return jax.vmap(displace)(deviations)
 

@@ -10,7 +10,7 @@ as in `error_estimate`. The optimism allows for hyperparameters that were tuned 
 
 The prior's noise, the *nugget*, stands for all that the terms leave out and that the caller has not
 declared as known noise: both noise in the samples, and the part of the function that is too fine
-for the terms. `_unresolved_part` says how much of it counts as the second.
+for the terms. Samples cannot tell these apart, so `_unresolved_part` errs towards the second.
 """
 
 from typing import NamedTuple
@@ -34,6 +34,8 @@ from jaxlat._surrogate.regression.covariance import Factored, Sampled, condition
 from jaxlat._surrogate.regression.linear import default_noise
 from jaxlat._surrogate.regression.observations import normalise, observations_at
 
+# On formulas without noise, the nugget that `fit` learns is at most about as large as the posterior
+# variance of the terms, and mostly far smaller. What exceeds this multiple is taken for true noise.
 _UNRESOLVED_OVER_RESOLVED = 4
 
 
@@ -158,7 +160,7 @@ def condition_process(
     if known_noise is None:
         nugget = found.noise
         (of_terms,) = average(residual_variances) - nugget
-        unresolved = _unresolved_part(nugget, of_terms)
+        unresolved = _unresolved_part(nugget, of_terms, is_learned=prior.noise_fraction > 0)
     else:
         nugget = found.noise * nugget / noise
         unresolved = nugget
@@ -208,7 +210,12 @@ def _weigh_by_noise(
     return observations._replace(weights=backend.put(weights, 0, weights[0] * factors)), noise
 
 
-def _unresolved_part(nugget: AnyArray, of_terms: AnyArray) -> AnyArray:
-    """Return the part of the nugget that is taken to be detail of the function, and not noise."""
-    xp = backend.namespace(nugget, of_terms)
-    return xp.clip(_UNRESOLVED_OVER_RESOLVED * of_terms, 0, nugget)
+def _unresolved_part(nugget: AnyArray, of_terms: AnyArray, is_learned: AnyArray) -> AnyArray:
+    """Return the part of the nugget that is taken to be detail of the function, and not noise.
+
+    A learner adds terms until they sink below what the samples resolve. So the detail that it
+    leaves out is comparable to the posterior variance `of_terms` that it keeps. A basis that has
+    learned nothing may lack any part of the function.
+    """
+    xp = backend.namespace(nugget, of_terms, is_learned)
+    return xp.where(is_learned, xp.clip(_UNRESOLVED_OVER_RESOLVED * of_terms, 0, nugget), nugget)

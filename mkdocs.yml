@@ -12,6 +12,7 @@ nav:
   - Guide:
       - methods.md
       - surrogates.md
+      - uncertainty.md
       - inputs.md
       - simulators.md
       - optimising.md

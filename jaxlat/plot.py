@@ -596,7 +596,7 @@ def validation(
 
     >>> plan = jl.plan(jl.Box(0.0, 2.0), 32)
     >>> y = jnp.abs(plan.points()[:, 0] - 1)
-    >>> jl.plot.validation(jl.fit(plan, y).posterior(plan, y)).get_xlabel()
+    >>> jl.plot.validation(jl.fit(plan, y)).get_xlabel()
     'sample'
     """
     s, posterior = _split_posterior(s)

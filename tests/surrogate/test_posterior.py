@@ -22,6 +22,7 @@ RANDOM = np.random.default_rng(0)
 POINTS = RANDOM.uniform(-1, 1, (40, 2))
 NEW = RANDOM.uniform(-1, 1, (200, 2))
 NOISE = 0.01
+LAW = stats.beta(2, 2, -1, 2)
 FEW, MANY = 16, 60  # terms: without a tail, and with one
 
 
@@ -59,6 +60,8 @@ class Textbook:
         self.covariance = self.amplitude * np.linalg.inv(precision)
         self.at_new = design(basis, NEW)
         self.variance = np.sum(self.at_new @ self.covariance * self.at_new, axis=1)
+        # What the residuals show beyond the known noise counts as part of the function.
+        self.variance += max(self.amplitude - 1, 0) * np.mean(np.ravel(noise)[:count])
 
 
 @functools.cache
@@ -98,7 +101,7 @@ def test_gradients_and_a_noise_for_each_point():
     noise = NOISE * np.linspace(0.1, 3, len(POINTS))
     gradients = np.column_stack([2 * np.cos(2 * POINTS[:, 0]), np.sign(POINTS[:, 1])])
     rows = np.vstack([design(basis, POINTS, along) for along in (None, 0, 1)])
-    of_gradients = noise.mean() / weigh_derivatives(chart_of(BOX), POINTS.T) ** 2
+    of_gradients = noise / weigh_derivatives(chart_of(BOX), POINTS.T) ** 2
     y = np.append(VALUES, gradients.T)
     dense = Textbook(basis, rows, y, np.append(noise, of_gradients))
     s = with_coefficients(basis, dense.mean)
@@ -154,17 +157,17 @@ def skewed(x):
 @functools.cache
 def learned():
     """A fit of a pytree under a law, in which one output has a warp, and its posterior."""
-    domain = jl.Inputs({"a": (-1, 1), "b": stats.norm(0, 0.4)})
+    domain = jl.Inputs({"a": (-1, 1), "b": LAW})
     plan = jl.plan(domain, 48)
     values = skewed(np.asarray(plan.points()))
     s = jl.fit(plan, values)
     assert np.asarray(s.basis._output_warp)[:, 0].any()
-    return s, s.posterior(plan, values)
+    return s, s.posterior()
 
 
 def test_intervals_through_a_warp_cover_the_function():
     s, posterior = learned()
-    x = np.column_stack([NEW[:, 0], stats.norm(0, 0.4).ppf((NEW[:, 1] + 1) / 2)])
+    x = np.column_stack([NEW[:, 0], LAW.ppf((NEW[:, 1] + 1) / 2)])
     lower, upper = posterior.interval(x, noise=False)
     draws = posterior.draw(KEY, 100)(x)
     for name, y in skewed(x).items():
@@ -175,6 +178,12 @@ def test_intervals_through_a_warp_cover_the_function():
         assert 0.4 < np.median(np.std(np.asarray(draws[name]), axis=0) / deviations) < 1.3
     widths = np.asarray(upper["growth"] - lower["growth"])
     assert np.median(widths[x[:, 0] > 0.5]) > 10 * np.median(widths[x[:, 0] < -0.5])
+
+
+def test_exact_repeats_do_not_pass_for_perfect_predictions():
+    s, dense = on_basis(FEW)
+    posterior = s.posterior(np.tile(POINTS, (2, 1)), np.tile(VALUES, 2), noise=NOISE)
+    np.testing.assert_allclose(posterior.variance(NEW, noise=False), dense.variance, rtol=1e-4)
 
 
 def test_kept_samples_survive_a_file_but_are_no_part_of_the_pytree(tmp_path):

@@ -14,6 +14,7 @@ from jax import lax
 
 from jaxlat._core import backend
 from jaxlat._core.backend import AnyArray
+from jaxlat._core.numerics.columns import along_rows
 from jaxlat._core.tracing.modes import compiled, is_readable, to_device, to_host
 from jaxlat._surrogate.basis.basis import BasisRecord, input_warp_of
 from jaxlat._surrogate.basis.evaluation import IndexedTerms
@@ -45,13 +46,29 @@ def condition_outputs(basis: BasisRecord, samples: KeptSamples, dtype: np.dtype)
     if not (is_readable((prior, samples)) and can_factorise(len(indexed), observation_count)):
         arguments = jax.tree.map(functools.partial(_place, dtype), (indexed, prior, samples))
         return _condition_compiled(basis.domain, *arguments)
-    processes = _condition(basis.domain, indexed, *to_host((prior, samples)))
+    processes = _condition(
+        basis.domain, indexed, to_host(prior), _without_repeats(to_host(samples))
+    )
     if not np.isfinite(processes.amplitudes).all():
         raise ValueError(
             "the posterior could not be computed: the basis has variances that are not finite, or "
             "the values overflow"
         )
     return jax.tree.map(functools.partial(_place, dtype), processes)
+
+
+def _without_repeats(samples: KeptSamples) -> KeptSamples:
+    """Put NaN for values that repeat an earlier row. They would pass for perfect predictions."""
+    count = len(samples.values)
+    rows = np.hstack([samples.reference, samples.values.reshape(count, -1)])
+    _, firsts = np.unique(rows, axis=0, return_index=True)
+    is_repeat = np.isin(np.arange(count), firsts, invert=True) & np.isfinite(rows).all(axis=1)
+
+    def blank(array: AnyArray) -> AnyArray:
+        return np.where(along_rows(is_repeat, array), np.nan, array)
+
+    values, gradients = jax.tree.map(blank, (samples.values, samples.gradients))
+    return samples._replace(values=values, gradients=gradients)
 
 
 def _place(dtype: np.dtype, array: AnyArray) -> AnyArray:

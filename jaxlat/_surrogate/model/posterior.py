@@ -8,7 +8,7 @@ counts as error.
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -112,10 +112,8 @@ class Posterior(Pytree):
     2006, section 2.2). Its size is set by the leave-one-out residuals, and is raised by as much as
     tuning on the same samples has made those too small. It is a pytree, and its methods are pure.
 
-    >>> box = jl.Box(0.0, 2.0)
     >>> x = jnp.linspace(0, 1, 20)[:, None]
-    >>> basis = jl.basis(box, 30)
-    >>> s = jl.fit_surrogate(x, basis, jnp.sin(3 * x[:, 0]))
+    >>> s = jl.fit_surrogate(x, jl.basis(jl.Box(0.0, 2.0), 30), jnp.sin(3 * x[:, 0]))
     >>> posterior = s.posterior(x, jnp.sin(3 * x[:, 0]))
     >>> near, far = posterior.variance(jnp.array([[0.5], [1.8]]))
     >>> bool(far > 100 * near)
@@ -205,7 +203,7 @@ class Posterior(Pytree):
         """
         return _leave_one_out(self)
 
-    def _locate(self, x: object) -> tuple[Array, Array, bool]:
+    def _locate(self, x: Any) -> tuple[Array, Array, bool]:
         """Return the packed prediction at x, and the result of `as_reference`."""
         domain = self._surrogate.domain
         points, is_reference = as_reference(domain, x, "x", self._processes.amplitudes.dtype)
@@ -233,7 +231,11 @@ def make_posterior(surrogate: Surrogate, samples: KeptSamples) -> Posterior:
     """Condition the prior of one surrogate on checked samples."""
     record = surrogate_record(surrogate)
     dtype = np.finfo(record.coefficients.dtype).dtype
-    processes = condition_outputs(basis_record(record.basis), samples, dtype)
+    basis = basis_record(record.basis)
+    if samples.noise is not None and samples is not record.samples:
+        # In `fit_surrogate` a known noise replaces the learned one, whereas `fit` adds the two.
+        basis = basis._replace(noise_fraction=to_device(np.zeros((), dtype)))
+    processes = condition_outputs(basis, samples, dtype)
     known_noise = None
     if samples.noise is not None:
         known_noise = as_real(samples.noise.mean(axis=0), "noise")
@@ -274,9 +276,9 @@ def _report_outside(domain: Domain, points: np.ndarray, is_reference: bool) -> N
     if is_outside.any():
         label = input_labels(domain)[np.argmax(is_outside.any(axis=0))]
         warn(
-            f"{is_outside.any(axis=1).sum()} of the points x are outside the domain, for example in "
-            f"{label}. They are clamped to it, so their error may be far larger than the posterior "
-            "says. Fit on a wider domain"
+            f"{is_outside.any(axis=1).sum()} of the points x are outside the domain, for example "
+            f"in {label}. They are clamped to it, so their error may be far larger than the "
+            "posterior says. Fit on a wider domain"
         )
 
 

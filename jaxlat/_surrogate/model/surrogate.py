@@ -221,8 +221,8 @@ class Surrogate(Pytree):
             A `Posterior`.
 
         >>> plan = jl.plan(jl.Box(0.0, 2.0), 32)
-        >>> y = jnp.abs(plan.points()[:, 0] - 1)
-        >>> lower, upper = jl.fit(plan, y).posterior(plan, y).interval(jnp.array([0.5]))
+        >>> s = jl.fit(plan, jnp.abs(plan.points()[:, 0] - 1))
+        >>> lower, upper = s.posterior().interval(jnp.array([0.5]))
         >>> bool(lower < 0.5 < upper)
         True
         """

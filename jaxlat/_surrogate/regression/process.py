@@ -23,7 +23,6 @@ from jaxlat._core import backend
 from jaxlat._core.backend import AnyArray
 from jaxlat._core.numerics.columns import safe_sqrt
 from jaxlat._core.tracing import loops
-from jaxlat._core.tracing.modes import epsilon
 from jaxlat._surrogate.basis.evaluation import IndexedTerms
 from jaxlat._surrogate.basis.matrix import Observations
 from jaxlat._surrogate.basis.output_warp import OutputWarp, spanning_warp, warp_values
@@ -37,6 +36,7 @@ from jaxlat._surrogate.regression.observations import normalise, observations_at
 # On formulas without noise, the nugget that `fit` learns is at most about as large as the posterior
 # variance of the terms, and mostly far smaller. What exceeds this multiple is taken for true noise.
 _UNRESOLVED_OVER_RESOLVED = 4
+_LEAST_NOISE_RATIO = 1e-4
 
 
 class Prior(NamedTuple):
@@ -64,7 +64,8 @@ class Process(NamedTuple):
         ranking: The index in the basis of each of those terms.
         coefficients: The posterior mean of z, of shape (terms, columns).
         covariance: The coefficients' covariance, over the squared amplitude.
-        nugget: The nugget for a row weight of 1, over the squared amplitude.
+        nugget: The nugget for a row weight of 1, over the squared amplitude. Beside a known noise,
+            each column has its own.
         unresolved: The part of the nugget that belongs to the function.
         amplitudes: One for each column.
         warp: Each column's output warp, or None if the prior has none.
@@ -90,8 +91,8 @@ class Process(NamedTuple):
             unweighted = Observations(chart, points.T, jnp.ones_like(points.T[:1]))
             at_points = jnp.asarray(unweighted.stored(self.indexed).values)
             of_terms = self.covariance.variances(chart, self.indexed, at_points)
-            variances = of_terms + remainder / weigh_values(chart, points.T) ** 2
-            deviations = safe_sqrt(variances)[:, None] * self.amplitudes
+            row_weights = weigh_values(chart, points.T)[:, None]
+            deviations = safe_sqrt(of_terms[:, None] + remainder / row_weights**2) * self.amplitudes
             return Marginals(at_points.T @ self.coefficients, deviations)
 
         # A tail is used only where the observations are fewer than twice the terms.
@@ -127,7 +128,8 @@ def condition_process(
         reference: The points, of shape (m, d).
         prior: The variances, the noise and the warps.
         y: Right sides (blocks, m, columns). An observation with a NaN in any column is left out.
-        known_noise: The variance of the noise in each value, of shape (m,), if it is known.
+        known_noise: The variance of the noise in each value, of shape (m,), if it is known. The
+            prior's learned noise comes on top of it.
     """
     xp = backend.namespace(reference, prior, y)
     present = xp.isfinite(y).all(axis=2) & xp.isfinite(reference).all(axis=1)
@@ -136,11 +138,11 @@ def condition_process(
     if prior.output_warp is not None:
         warp, y = _warp_where_wanted(y, present, OutputWarp.from_array(prior.output_warp))
 
-    nugget = default_noise(prior.variances, prior.noise_fraction, present.size)
-    noise = nugget
+    noise = default_noise(prior.variances, prior.noise_fraction, present.size)
     if known_noise is not None:
-        nugget = xp.where(prior.noise_fraction > 0, nugget, 0)
-        observations, noise = _weigh_by_noise(observations, nugget, known_noise)
+        weights = observations.weights * _weigh_noise(known_noise)
+        observations = observations._replace(weights=weights)
+        noise = known_noise.mean() + xp.where(prior.noise_fraction > 0, noise, 0)
     variances = backend.put(prior.variances, 0, 0)  # the constant's prior is flat
     largest = backend.stop_gradient(variances.max())
     largest = xp.where(largest > 0, largest, 1)
@@ -156,14 +158,16 @@ def condition_process(
 
     residual_variances = found.residual_variances[:, None]
     amplitudes = safe_sqrt(average(found.residuals**2 / residual_variances)) * scale
-    amplitudes = amplitudes * prior.optimism
     if known_noise is None:
         nugget = found.noise
         (of_terms,) = average(residual_variances) - nugget
         unresolved = _unresolved_part(nugget, of_terms, is_learned=prior.noise_fraction > 0)
     else:
-        nugget = found.noise * nugget / noise
+        # Whatever the residuals show beyond the known noise belongs to the function.
+        known = (safe_sqrt(known_noise.mean()) / xp.where(amplitudes > 0, amplitudes, 1)) ** 2
+        nugget = xp.maximum(found.noise - known, 0)
         unresolved = nugget
+    amplitudes = amplitudes * prior.optimism
 
     row_weights = xp.where(present[0], observations.weights[0], np.nan)[:, None]
     held_out = Marginals(
@@ -197,17 +201,12 @@ def _warp_where_wanted(
     return warp, xp.where(warp.exists, warp_values(y, present, warp).right_sides, y)
 
 
-def _weigh_by_noise(
-    observations: Observations, nugget: AnyArray, known_noise: AnyArray
-) -> tuple[Observations, AnyArray]:
-    """Return row weights under which all observations have the same noise, and that noise."""
-    xp = backend.namespace(observations.weights, nugget, known_noise)
-    weights = observations.weights
-    totals = nugget + weights[0] ** 2 * xp.where(weights[0] != 0, known_noise, 0)
-    limits = np.finfo(totals.dtype)
-    noise = xp.maximum(totals.mean(), limits.tiny / limits.eps)
-    factors = xp.sqrt(noise / xp.maximum(totals, epsilon(totals.dtype) ** 0.5 * noise))
-    return observations._replace(weights=backend.put(weights, 0, weights[0] * factors)), noise
+def _weigh_noise(noise: AnyArray) -> AnyArray:
+    """Return the row weights under which values with these variances all have their mean."""
+    xp = backend.namespace(noise)
+    mean = noise.mean()
+    ratios = xp.where(mean > 0, noise / xp.where(mean > 0, mean, 1), 1)
+    return xp.maximum(ratios, _LEAST_NOISE_RATIO) ** -0.5
 
 
 def _unresolved_part(nugget: AnyArray, of_terms: AnyArray, is_learned: AnyArray) -> AnyArray:

@@ -40,6 +40,7 @@ _HOMES = {
     "fit_surrogate": "_surrogate.fit_surrogate",
     "Plan": "_surrogate.plans.plan",
     "plan": "_surrogate.plans.plan",
+    "Posterior": "_surrogate.model.posterior",
     "Surrogate": "_surrogate.model.surrogate",
     "likelihood_loss": "_tuning.losses",
     "loo_loss": "_tuning.losses",
@@ -57,6 +58,7 @@ if TYPE_CHECKING:
     from jaxlat._surrogate.domain.domains import Box, Inputs, Torus
     from jaxlat._surrogate.fit import fit
     from jaxlat._surrogate.fit_surrogate import fit_surrogate
+    from jaxlat._surrogate.model.posterior import Posterior
     from jaxlat._surrogate.model.surrogate import Surrogate
     from jaxlat._surrogate.plans.plan import Plan, plan
     from jaxlat._tuning.losses import likelihood_loss, loo_loss
@@ -89,6 +91,7 @@ __all__ = [
     "Lattice",
     "PODWeights",
     "Plan",
+    "Posterior",
     "ProductWeights",
     "SPODWeights",
     "Subsample",

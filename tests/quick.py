@@ -16,6 +16,7 @@ QUICK = [
     "tests/lattice/test_least_squares.py::test_real_values_match_a_dense_solve",
     "tests/lattice/test_s_n.py::test_it_is_the_sum_over_aliasing_pairs",
     "tests/surrogate/test_accuracy.py",
+    "tests/surrogate/test_posterior.py::test_variances_and_intervals_are_the_textbooks",
     "tests/surrogate/test_surrogate.py::test_ishigami_closed_forms",
     "tests/surrogate/test_traced_fits.py::test_adapting_learns_which_input_each_output_depends_on",
     "tests/surrogate/test_traced_fits.py::test_vmap_over_values",

@@ -57,7 +57,7 @@ def function_of(owner, name):
 
 
 def hints_of(thing):
-    return typing.get_type_hints(thing, localns={"Axes": Axes})
+    return typing.get_type_hints(thing, localns={"Axes": Axes, "Posterior": jl.Posterior})
 
 
 def fields_of(cls):
@@ -209,7 +209,14 @@ def use_surrogates(folder):
         jl.save(folder / "stored", obj), jl.load(folder / "stored")
     ax = jl.plot.sobol(s, ("both", 0), top=1)
     jl.plot.effects(s, "sum", inputs=["a", 1], ax=ax), jl.plot.spectrum(s, ax=ax)
-    jl.plot.weights(s.basis, top=1)
+    jl.plot.weights(s.basis, top=1), jl.plot.validation(s, "sum", level=0.5)
+
+    def use_the_posterior(posterior, x):
+        return posterior.variance(x), posterior.interval(x, 0.5, noise=False)
+
+    posterior = s.posterior()
+    jax.eval_shape(use_the_posterior, posterior, x)
+    jax.eval_shape(lambda own: (own.draw(KEY, 2), own.leave_one_out()), posterior)
     for cls in jl.Basis, jl.Frequencies, jl.Plan:
         with pytest.raises(TypeError, match="get a|build a"):
             cls()

@@ -36,7 +36,6 @@ from jaxlat._surrogate.regression.observations import normalise, observations_at
 # On formulas without noise, the nugget that `fit` learns is at most about as large as the posterior
 # variance of the terms, and mostly far smaller. What exceeds this multiple is taken for true noise.
 _UNRESOLVED_OVER_RESOLVED = 4
-_LEAST_NOISE_RATIO = 1e-4
 
 
 class Prior(NamedTuple):
@@ -133,15 +132,13 @@ def condition_process(
     """
     xp = backend.namespace(reference, prior, y)
     present = xp.isfinite(y).all(axis=2) & xp.isfinite(reference).all(axis=1)
-    observations = observations_at(chart, reference, present)
+    observations = observations_at(chart, reference, present, known_noise)
     warp = None
     if prior.output_warp is not None:
         warp, y = _warp_where_wanted(y, present, OutputWarp.from_array(prior.output_warp))
 
     noise = default_noise(prior.variances, prior.noise_fraction, present.size)
     if known_noise is not None:
-        weights = observations.weights * _weigh_noise(known_noise)
-        observations = observations._replace(weights=weights)
         noise = known_noise.mean() + xp.where(prior.noise_fraction > 0, noise, 0)
     variances = backend.put(prior.variances, 0, 0)  # the constant's prior is flat
     largest = backend.stop_gradient(variances.max())
@@ -199,14 +196,6 @@ def _warp_where_wanted(
     warp = spanning_warp(y, present, given.skew, given.stretch)
     warp = OutputWarp.from_array(xp.where(given.exists & warp.exists, warp.to_array(), 0))
     return warp, xp.where(warp.exists, warp_values(y, present, warp).right_sides, y)
-
-
-def _weigh_noise(noise: AnyArray) -> AnyArray:
-    """Return the row weights under which values with these variances all have their mean."""
-    xp = backend.namespace(noise)
-    mean = noise.mean()
-    ratios = xp.where(mean > 0, noise / xp.where(mean > 0, mean, 1), 1)
-    return xp.maximum(ratios, _LEAST_NOISE_RATIO) ** -0.5
 
 
 def _unresolved_part(nugget: AnyArray, of_terms: AnyArray, is_learned: AnyArray) -> AnyArray:

@@ -175,7 +175,8 @@ def test_intervals_through_a_warp_cover_the_function():
         assert 0.6 < np.mean((lower[name] < y) & (y < upper[name]))  # one small fit of a kink
         deviations = np.asarray(upper[name] - lower[name]) / (2 * 1.645)
         assert 0.5 < np.sqrt(np.mean(deviations**2)) / s.error_estimate[name] < 2
-        assert 0.4 < np.median(np.std(np.asarray(draws[name]), axis=0) / deviations) < 1.3
+        of_draws = np.std(np.asarray(draws[name]), axis=0)
+        assert 0.7 < np.linalg.norm(of_draws) / np.linalg.norm(deviations) < 1.3
     widths = np.asarray(upper["growth"] - lower["growth"])
     assert np.median(widths[x[:, 0] > 0.5]) > 10 * np.median(widths[x[:, 0] < -0.5])
 

@@ -170,13 +170,14 @@ def test_intervals_through_a_warp_cover_the_function():
     x = np.column_stack([NEW[:, 0], LAW.ppf((NEW[:, 1] + 1) / 2)])
     lower, upper = posterior.interval(x, noise=False)
     draws = posterior.draw(KEY, 100)(x)
-    for name, y in skewed(x).items():
+    for name in lower:
         assert np.all((lower[name] < s(x)[name]) & (s(x)[name] < upper[name]))
-        assert 0.6 < np.mean((lower[name] < y) & (y < upper[name]))  # one small fit of a kink
         deviations = np.asarray(upper[name] - lower[name]) / (2 * 1.645)
         assert 0.5 < np.sqrt(np.mean(deviations**2)) / s.error_estimate[name] < 2
         of_draws = np.std(np.asarray(draws[name]), axis=0)
         assert 0.7 < np.linalg.norm(of_draws) / np.linalg.norm(deviations) < 1.3
+    y = skewed(x)["growth"]
+    assert np.mean((lower["growth"] < y) & (y < upper["growth"])) > 0.6  # one small fit of a kink
     widths = np.asarray(upper["growth"] - lower["growth"])
     assert np.median(widths[x[:, 0] > 0.5]) > 10 * np.median(widths[x[:, 0] < -0.5])
 

@@ -19,12 +19,12 @@ from jaxlat._surrogate.diagnostics.coverage import (
     find_undetermined,
     report_undetermined,
 )
-from jaxlat._surrogate.diagnostics.samples import checked_noise, report_meaningless, report_missing
+from jaxlat._surrogate.diagnostics.samples import report_meaningless, report_missing
 from jaxlat._surrogate.domain.domains import Domain
 from jaxlat._surrogate.learn.assemble import assemble_surrogate, in_output_order
 from jaxlat._surrogate.learn.outputs import fit_outputs
 from jaxlat._surrogate.learn.prepare import make_problem
-from jaxlat._surrogate.model.kept_samples import KeptSamples
+from jaxlat._surrogate.model.kept_samples import KeptSamples, checked_noise, noise_by_value
 from jaxlat._surrogate.model.samples import Samples, pack_samples
 from jaxlat._surrogate.model.surrogate import Surrogate, surrogate_record
 from jaxlat._surrogate.plans.plan import Plan, plan_record
@@ -86,7 +86,7 @@ def fit(
     prior = checked_prior(prior, domain)
     samples = pack_samples(values, gradients, plan.budget, domain.dim, as_samples)
     report_missing(samples, _LEAST_SAMPLES, together=True)
-    variances = _checked_noise(noise, samples)
+    variances = _noise_on_host(noise, samples)
 
     with progress_bar("fitting", unit="round") as bar:
         problem = make_problem(record, samples, prior, bar.update, variances)
@@ -120,7 +120,7 @@ def checked_prior(prior: Any, domain: Domain) -> Korobov | None:
     return to_host(prior, "fit")
 
 
-def _checked_noise(noise: Any, samples: Samples) -> np.ndarray | None:
+def _noise_on_host(noise: Any, samples: Samples) -> np.ndarray | None:
     """Return the variance of the noise at each point, in float64, if the caller gave any."""
     if noise is None:
         return None
@@ -133,5 +133,5 @@ def _checked_noise(noise: Any, samples: Samples) -> np.ndarray | None:
 def _keep(reference: np.ndarray, samples: Samples, noise: np.ndarray | None) -> KeptSamples:
     """Return copies of the samples, since the caller may go on to change the arrays."""
     if noise is not None:
-        noise = np.broadcast_to(noise, samples.values.shape[::-1]).T
+        noise = np.asarray(noise_by_value(noise, samples.values.shape))
     return jax.tree.map(np.array, KeptSamples(reference, samples.values, samples.gradients, noise))

@@ -17,7 +17,7 @@ from jaxlat._core.arguments.checks import as_inexact, as_non_negative, warn
 from jaxlat._core.arguments.hints import Columns, Convertible, Flag, Scalar
 from jaxlat._core.arguments.samples import as_samples
 from jaxlat._core.numerics.columns import safe_divide
-from jaxlat._core.tracing.modes import compiled, is_concrete, is_readable
+from jaxlat._core.tracing.modes import is_readable
 from jaxlat._surrogate.basis.basis import (
     Basis,
     BasisRecord,
@@ -31,15 +31,13 @@ from jaxlat._surrogate.basis.basis import (
 )
 from jaxlat._surrogate.diagnostics.contradiction import report_contradiction
 from jaxlat._surrogate.diagnostics.samples import (
-    checked_noise,
     report_meaningless,
     report_missing,
     report_narrowed,
 )
 from jaxlat._surrogate.domain.chart import chart_of
 from jaxlat._surrogate.domain.density import weigh_values
-from jaxlat._surrogate.domain.domains import Domain
-from jaxlat._surrogate.domain.given_points import as_reference, require_inside
+from jaxlat._surrogate.model.kept_samples import checked_noise, checked_reference
 from jaxlat._surrogate.model.samples import Samples, pack_samples
 from jaxlat._surrogate.model.surrogate import (
     MAX_RESIDUAL,
@@ -47,7 +45,7 @@ from jaxlat._surrogate.model.surrogate import (
     SurrogateRecord,
     make_surrogate,
 )
-from jaxlat._surrogate.plans.plan import Plan, plan_record
+from jaxlat._surrogate.plans.plan import Plan
 from jaxlat._surrogate.regression.error_estimate import relative_errors
 from jaxlat._surrogate.traced_fit import LEAST_SAMPLES, TracedFit, traced_fit
 
@@ -157,7 +155,7 @@ def checked_samples(
 ) -> tuple[Array, Samples]:
     """Check the data of a fit, and return the points in reference coordinates and the samples."""
     _require_one_basis(basis)
-    reference = _checked_reference(points, basis.domain)
+    reference = checked_reference(points, basis.domain)
     if reference.ndim != 2 or len(reference) < LEAST_SAMPLES:
         raise ValueError(
             f"points must have shape (m, d) with m >= {LEAST_SAMPLES}, not {reference.shape}. "
@@ -198,28 +196,6 @@ def _prior_for(basis: Basis, out: tuple[int, ...]) -> BasisRecord:
             "basis.weighted(basis.variances.mean(-1))"
         )
     return record
-
-
-def _checked_reference(points: Any, domain: Domain) -> Array:
-    """Return a plan's or an array's points in the reference coordinates of the domain."""
-    if isinstance(points, Plan):
-        if points.domain != domain:
-            raise ValueError(f"the plan is on {points.domain!r}, but the basis on {domain!r}")
-        return as_inexact(plan_record(points).reference, "points")
-    if hasattr(points, "points"):
-        raise TypeError(
-            f"points must be a Plan or an array: for a {type(points).__name__}, pass its .points()"
-        )
-    array, is_mapped = as_reference(domain, points, "points")
-    if array.ndim == 2 and is_concrete(points):
-        readable = jax.device_get(points) if isinstance(points, Array) else points
-        require_inside(domain, readable, "points")
-    return array if is_mapped else _to_reference(domain, array)
-
-
-@compiled("domain")
-def _to_reference(domain: Domain, x: Array) -> Array:
-    return jnp.asarray(chart_of(domain).to_reference(x))
 
 
 def _report(

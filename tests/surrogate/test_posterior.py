@@ -213,7 +213,7 @@ def test_bad_input_is_named():
         ("but the surrogate has", (POINTS, {"a": VALUES}), {}),
         ("finite values", (POINTS, np.nan * VALUES), {}),
         ("not negative", (POINTS, VALUES), {"noise": -1.0}),
-        ("one for each point", (POINTS, VALUES), {"noise": np.ones(3)}),
+        ("one variance for each of the 40 points", (POINTS, VALUES), {"noise": np.ones(3)}),
     ]:
         with pytest.raises(ValueError, match=message):
             s.posterior(*arguments, **named)

@@ -100,26 +100,30 @@ def test_the_log_determinant_is_the_dense_one(size, kind):
     ref.assert_close(solver.design_matrix(), observations.stored(indexed).values, 1e-14)
 
 
+def residuals_of_refits(observations, indexed, variances, y):
+    """Each value less its prediction by a fit without it, and zero where it is missing."""
+    terms = observations._replace(weights=np.ones((1, COUNT))).stored(indexed).values
+    residuals = np.zeros_like(y[0])
+    for point in np.flatnonzero(observations.weights[0]):
+        weights = observations.weights.copy()
+        weights[0, point] = 0
+        fit = linear.linear_fit(
+            observations._replace(weights=weights), indexed, variances, NOISE, y
+        )
+        residuals[point] = y[0, point] - terms[:, point] @ fit.coefficients
+    return residuals
+
+
 @pytest.mark.parametrize("blocks", [1, 3], ids=["values", "gradients"])
 @pytest.mark.parametrize("size", [10, 100])
-def test_leave_one_out_residuals_are_those_of_refits(size, blocks, monkeypatch):
-    monkeypatch.setattr(ridge, "_VALIDATION_POINTS", 8)  # they are at all points even so
-    monkeypatch.setattr(error_estimate, "MAX_DENSE", 16)
+def test_the_sample_error_is_that_of_refits(size, blocks):
     observations, indexed, variances = problem(size, blocks)
     observations = observations._replace(weights=observations.weights * (1 + ref.uniform(COUNT)))
     variances = np.random.default_rng(0).permutation(variances)
     y = 5 + 100 * ref.normal(blocks, COUNT, 2)
-    system = linear.System(observations, indexed, variances, NOISE, columns=2)
-    found = system.leave_one_out_residuals(y)
-
-    terms = observations._replace(weights=np.ones((1, COUNT))).stored(indexed).values
-    assert np.isnan(found[MISSING]).all()
-    for point in np.flatnonzero(observations.weights[0]):
-        weights = observations.weights.copy()
-        weights[0, point] = 0
-        without = observations._replace(weights=weights)
-        fit = linear.linear_fit(without, indexed, variances, NOISE, y)
-        ref.assert_close(found[point], y[0, point] - terms[:, point] @ fit.coefficients, 1e-8)
+    found = linear.linear_fit(observations, indexed, variances, NOISE, y).sample_errors
+    squares = residuals_of_refits(observations, indexed, variances, y) ** 2
+    ref.assert_close(found**2, np.average(squares, 0, observations.weights[0] ** 2), 1e-7)
 
 
 @pytest.mark.parametrize("size", [10, 100])
@@ -134,15 +138,8 @@ def test_the_sample_error_of_warped_values_is_that_of_leave_one_out_in_the_value
     system = linear.System(observations, indexed, variances, NOISE, columns=1)
     fit = judge_in_values(system, system.fit(z, keep_residuals=True), z, warp)
 
-    predicted = y[0] * np.exp(-system.leave_one_out_residuals(np.log(y)))
+    predicted = y[0] * np.exp(-residuals_of_refits(observations, indexed, variances, np.log(y)))
     weights = observations.weights[present] ** 2
     squares = (y[0] - predicted)[present[0], 0] ** 2
     assert fit.sample_errors[0] ** 2 == pytest.approx(np.average(squares, weights=weights))
     assert fit.spreads[0] ** 2 == pytest.approx(np.cov(y[present][:, 0], aweights=weights, ddof=0))
-
-
-def test_conjugate_gradients_offer_no_leave_one_out_residuals(monkeypatch):
-    monkeypatch.setattr(linear, "MAX_DENSE", 4)
-    system = linear.System(*problem(10), NOISE, columns=1)
-    with pytest.raises(ValueError, match="at most 4 terms or observations"):
-        system.leave_one_out_residuals(np.ones((1, COUNT, 1)))

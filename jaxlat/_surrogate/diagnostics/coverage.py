@@ -65,8 +65,8 @@ def find_undetermined(problem: Problem) -> Undetermined:
     """
     observations = problem.subset(_MOST_OBSERVATIONS).observations
     domain = observations.chart.domain
-    size = min(np.count_nonzero(observations.weights[0]) // 2, _MOST_TERMS)
-    terms, variances = _plain_prior(observations.chart, int(size))
+    size = min(int(np.count_nonzero(observations.weights[0])) // 2, _MOST_TERMS)
+    terms, variances = _plain_prior(observations.chart, size)
     has_input = np.zeros((len(terms), domain.dim), bool)
     rows, columns = np.nonzero(degree_of(terms))
     has_input[rows, coordinate_of(terms[rows, columns])] = True

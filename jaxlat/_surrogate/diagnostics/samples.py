@@ -1,13 +1,11 @@
 """Warnings about samples: those that are missing, that a fit cannot explain, or that round away."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxlat._core import backend
-from jaxlat._core.arguments.checks import as_non_negative, as_real, warn
+from jaxlat._core.arguments.checks import warn
 from jaxlat._surrogate.model.samples import Samples
 
 # The thresholds of `report_meaningless` are from experiment: they mostly pass noise as large as the
@@ -28,25 +26,6 @@ _LARGE_SQUARED_RATIO = 0.16
 
 # Values that vary by less than this fraction of their size are constant up to float64's rounding.
 _CONSTANT_IN_FLOAT64 = 1e-12
-
-
-def checked_noise(noise: Any, samples: Samples) -> jax.Array:
-    """Check the known variance of the noise, which is one number or one for each point.
-
-    A failed run may have NaN for its variance, which becomes the mean of the others.
-    """
-    array = as_real(noise, "noise")
-    count = len(samples.values)
-    if array.shape not in [(), (count,)]:
-        raise ValueError(
-            f"noise must be one number, or have one variance for each of the {count} points, but "
-            f"has shape {array.shape}"
-        )
-    if array.ndim:
-        xp = backend.namespace(samples.values)
-        has_failed = ~xp.isfinite(samples.values).reshape(count, -1).any(axis=1)
-        array = jnp.where(has_failed & jnp.isnan(array), jnp.abs(jnp.nanmean(array)), array)
-    return as_non_negative(array, "noise")
 
 
 def report_missing(samples: Samples, least: int, together: bool) -> None:

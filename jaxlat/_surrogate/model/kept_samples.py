@@ -9,14 +9,14 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxlat._core import backend
-from jaxlat._core.arguments.checks import as_inexact, as_non_negative
+from jaxlat._core.arguments.checks import as_inexact, as_non_negative, as_real
 from jaxlat._core.backend import AnyArray
 from jaxlat._core.tracing.modes import compiled, is_concrete, is_readable
 from jaxlat._surrogate.domain.chart import chart_of
 from jaxlat._surrogate.domain.domains import Domain
 from jaxlat._surrogate.domain.given_points import as_reference, require_inside
 from jaxlat._surrogate.model.outputs import Outputs
-from jaxlat._surrogate.model.samples import pack_samples
+from jaxlat._surrogate.model.samples import Samples, pack_samples
 from jaxlat._surrogate.plans.plan import Plan, plan_record
 
 _LEAST_SAMPLES = 2
@@ -58,22 +58,35 @@ def read_samples(
                 f"one has {least}"
             )
     if noise is not None:
-        noise = _checked_noise(noise, packed.values.shape)
+        noise = checked_noise(noise, packed)
+        if is_readable(noise):
+            noise = jax.device_get(noise)
+        noise = noise_by_value(noise, packed.values.shape)
     return KeptSamples(reference, packed.values, packed.gradients, noise), packed.outputs
 
 
-def _checked_noise(noise: Any, shape: tuple[int, ...]) -> AnyArray:
-    """Return the variance of the noise for each of the values, which have this shape."""
-    array: AnyArray = as_non_negative(noise, "noise")
-    if array.shape not in [(), shape[:1], shape]:
+def checked_noise(noise: Any, samples: Samples) -> jax.Array:
+    """Check the known variance of the noise, which is one number or one for each point.
+
+    A failed run may have NaN for its variance, which becomes the mean of the others.
+    """
+    array = as_real(noise, "noise")
+    count = len(samples.values)
+    if array.shape not in [(), (count,)]:
         raise ValueError(
-            f"noise must be one variance, one for each point or one for each value, with shape (), "
-            f"{shape[:1]} or {shape}, but has shape {array.shape}"
+            f"noise must be one number, or have one variance for each of the {count} points, but "
+            f"has shape {array.shape}"
         )
-    if is_readable(array):
-        array = jax.device_get(array)
-    array = array.reshape(array.shape + (1,) * (len(shape) - array.ndim))
-    return backend.namespace(array).broadcast_to(array, shape)
+    if array.ndim:
+        xp = backend.namespace(samples.values)
+        has_failed = ~xp.isfinite(samples.values).reshape(count, -1).any(axis=1)
+        array = jnp.where(has_failed & jnp.isnan(array), jnp.abs(jnp.nanmean(array)), array)
+    return as_non_negative(array, "noise")
+
+
+def noise_by_value(noise: AnyArray, shape: tuple[int, ...]) -> AnyArray:
+    """Repeat one variance, or one for each point, for each of the values, which have this shape."""
+    return backend.namespace(noise).broadcast_to(noise, shape[::-1]).T
 
 
 def checked_reference(points: Any, domain: Domain) -> Array:

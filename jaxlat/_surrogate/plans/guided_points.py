@@ -118,5 +118,5 @@ def _condition(
     factor = np.eye(len(terms))
     for first in range(0, len(reference), _ROWS_AT_ONCE):
         rows = features(reference[first : first + _ROWS_AT_ONCE]).T / np.sqrt(noise)
-        factor = np.linalg.qr(np.vstack([rows, factor]), mode="r")
+        factor = np.asarray(np.linalg.qr(np.vstack([rows, factor]), mode="r"))
     return _Covariance(solve_triangular(factor, features(candidates), trans="T"), noise)

@@ -1,7 +1,7 @@
 """The pairs of rank-1 lattices that plans draw from, and further points for a plan that grows.
 
-Points are in torus coordinates, called *turns*: t in [0, 1)^d, which `points_from_turns` maps to the
-domain. Point k of lattice i has the index i n + k, and the turns
+Points are in torus coordinates, called *turns*: t in [0, 1)^d, which `points_from_turns` maps to
+the domain. Point k of lattice i has the index i n + k, and the turns
 
     t = (k z_i + eighths_i / 8) / n  mod 1,
 

@@ -1,8 +1,8 @@
 """Plans: the points at which a function is sampled.
 
-Points are drawn in torus coordinates, called *turns*, and `points_from_turns` maps them to the domain.
-Released plans keep their exact points, so neither a number here nor the order of the random draws
-may change.
+Points are drawn in torus coordinates, called *turns*, and `points_from_turns` maps them to the
+domain. Released plans keep their exact points, so neither a number here nor the order of the
+random draws may change.
 """
 
 from typing import Any, Literal, NamedTuple

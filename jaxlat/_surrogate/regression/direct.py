@@ -43,14 +43,12 @@ class Route(NamedTuple):
         weights: They turn its validation residuals into errors.
         residual: The relative residual on a trial function, which shows whether solves converge.
         is_explicit: Whether `solve` is a pytree of matrices, which can be a traced argument.
-        solver: The factorisation, if there is one.
     """
 
     solve: Solve
     weights: ValidationWeights
     residual: AnyArray
     is_explicit: bool = False
-    solver: RidgeSolver | None = None
 
 
 def direct_route(
@@ -85,7 +83,7 @@ def _route_by_solver(solver: RidgeSolver, variances: AnyArray) -> Route:
     trial = solver.head.synthesise(_trial_coefficients(solver, variances))
     (correction,) = solver.solve(trial).correction
     residual = solver.xp.sqrt(backend.stop_gradient(correction / solver.xp.sum(trial**2)))
-    return Route(solve, leave_one_out_weights(solver), residual, solver=solver)
+    return Route(solve, leave_one_out_weights(solver), residual)
 
 
 def _route_with_tail(
@@ -155,7 +153,7 @@ def _route_by_left_inverse(solver: RidgeSolver, variances: AnyArray) -> Route:
     rows = validation_rows(solver)
     with_rows = functools.partial(_solve_by_left_inverse, rows)  # a slice cannot be traced
     solve = Partial(with_rows, left_inverse, matrix[:, rows])
-    return Route(solve, weights, residual, is_explicit=True, solver=solver)
+    return Route(solve, weights, residual, is_explicit=True)
 
 
 def _solve_by_left_inverse(

@@ -37,7 +37,6 @@ import numpy as np
 
 from jaxlat._core import backend
 from jaxlat._core.backend import AnyArray
-from jaxlat._core.linalg.dense import MAX_DENSE
 from jaxlat._core.numerics.columns import safe_sqrt
 from jaxlat._core.tracing.modes import epsilon
 from jaxlat._surrogate.basis.evaluation import IndexedTerms
@@ -73,24 +72,6 @@ class ValidationWeights(NamedTuple):
 
 
 # Validation
-
-
-def leave_one_out_residuals(solver: RidgeSolver, y: AnyArray) -> AnyArray:
-    """Return each value less its prediction from all other observations, in shape (m, columns).
-
-    The right sides y are weighted, of shape (observations, columns). The residuals are not
-    weighted, and are NaN where a value is missing. The derivatives at a point stay in when its
-    value is left out.
-    """
-    xp = solver.xp
-    row_weights = solver.observations.weights[0]
-    count = len(row_weights)
-    chunks = [slice(first, first + MAX_DENSE) for first in range(0, count, MAX_DENSE)]
-    precisions = xp.concatenate([solver.leave_one_out_precisions(chunk) for chunk in chunks])
-    dual_coefficients = solver.solve(y).dual_coefficients[:count]
-    present = row_weights != 0
-    divisors = xp.where(present, precisions * row_weights, 1)
-    return xp.where(present[:, None], dual_coefficients / divisors[:, None], np.nan)
 
 
 def validation_rows(solver: RidgeSolver) -> slice:

@@ -158,22 +158,6 @@ class System:
             fits.coefficients, errors, sample_errors, spreads, residual, fits.residuals
         )
 
-    def leave_one_out_residuals(self, y: AnyArray) -> AnyArray:
-        """Return each value less its prediction from all other observations.
-
-        For right sides y (blocks, m, columns), the result has shape (m, columns) and the units of
-        y. It is NaN where a value is missing.
-        """
-        if self.route.solver is None:
-            raise ValueError(
-                f"leave-one-out residuals need at most {MAX_DENSE} terms or observations"
-            )
-        normalised = normalise(self.observations, y)
-        residuals = error_estimate.leave_one_out_residuals(
-            self.route.solver, normalised.right_sides
-        )
-        return residuals * normalised.scale
-
     def validation_vectors(self, y: AnyArray) -> AnyArray:
         """Return columns that are linear in y, and whose norms are the errors of its fits."""
         normalised = normalise(self.observations, y)

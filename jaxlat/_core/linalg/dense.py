@@ -16,6 +16,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxlat._core import backend
 from jaxlat._core.backend import AnyArray
+from jaxlat._core.tracing import platform
 from jaxlat._core.tracing.batching import shared_call
 from jaxlat._core.tracing.modes import epsilon
 
@@ -27,11 +28,14 @@ def _call_lapack(routine: Callable[..., Array], matrix: AnyArray, *right: AnyArr
     """Call a routine of JAX, one matrix at a time under `vmap` where a batch could hang.
 
     On a CPU, jaxlib before 0.11.2 hands a batch to its thread pool and waits in one of the same
-    threads. As many such calls at once as there are threads then wait for ever.
+    threads. As many such calls at once as there are threads then wait for ever. Lowered for an
+    accelerator, the shared call runs in batches.
     """
-    if jax.__version_info__ >= (0, 11, 2) or jax.default_backend() != "cpu":
+    is_for_accelerator = platform.growth() is not None and not platform.is_rehearsal()
+    if jax.__version_info__ >= (0, 11, 2) or is_for_accelerator:
         return routine(matrix, *right)
-    return shared_call(lambda _, a, b: routine(a, *b), matrix, right, at_once=1)
+    with platform.grown_by(1 if platform.is_rehearsal() else None):
+        return shared_call(lambda _, a, b: routine(a, *b), matrix, right, at_once=1)
 
 
 def cholesky(matrix: AnyArray, *, overwrite: bool = False) -> AnyArray:

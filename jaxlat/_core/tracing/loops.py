@@ -1,4 +1,7 @@
-"""Loops that bound memory, and that hold up under ``vmap`` and ``shard_map``."""
+"""Loops that bound memory, and that hold up under ``vmap`` and ``shard_map``.
+
+Callers give the sizes of tiles and chunks for a CPU. On an accelerator, `platform` enlarges them.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,11 +11,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
+from jaxlat._core.tracing import platform
 from jaxlat._core.tracing.sizes import ceil_divide, round_up
 
 # Elements in the working array of a tile (fits in cache) and of a chunk (fits in memory).
-TILE = 2**14
-CHUNK = 2**22
+TILE = platform.TILE
+CHUNK = platform.CHUNK
 # Updates of an element that NumPy finishes before XLA would have compiled the loop, by experiment.
 HOST_WORK = 2**25
 # Tiles have a multiple of this many rows where they can, so that they fill whole SIMD vectors.
@@ -83,7 +87,7 @@ def even_size(count: int, limit: int) -> int:
 
 def as_tiles(rows: PyTree, size: int) -> PyTree:
     """Pad each leaf with zero rows, and reshape it from (m, ...) to (tiles, at most size, ...)."""
-    size = max(size, 1)
+    size = platform.tile_size(size)
 
     def split(leaf: Array) -> Array:
         count = len(leaf)
@@ -99,10 +103,14 @@ def as_tiles(rows: PyTree, size: int) -> PyTree:
     return jax.tree.map(split, rows)
 
 
+def _is_one_tile(count: int, size: int) -> bool:
+    return count <= platform.tile_size(size)
+
+
 def map_tiles(function: Callable[[PyTree], PyTree], rows: PyTree, size: int) -> PyTree:
     """Apply a row-wise function to `size` rows at a time. Gradients recompute each tile."""
     count = len(jax.tree.leaves(rows)[0])
-    if count <= size:
+    if _is_one_tile(count, size):
         return function(rows)
     results = lax.map(jax.checkpoint(function, prevent_cse=False), as_tiles(rows, size))
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
@@ -110,7 +118,7 @@ def map_tiles(function: Callable[[PyTree], PyTree], rows: PyTree, size: int) -> 
 
 def sum_tiles(function: Callable[[PyTree], PyTree], rows: PyTree, size: int) -> PyTree:
     """Sum a function over tiles of rows. It must give zero for the zero rows that pad them."""
-    if len(jax.tree.leaves(rows)[0]) <= size:
+    if _is_one_tile(len(jax.tree.leaves(rows)[0]), size):
         return function(rows)
     tiles = as_tiles(rows, size)
     function = jax.checkpoint(function, prevent_cse=False)
@@ -128,6 +136,11 @@ def map_chunks(function: Callable[[PyTree], PyTree], x: PyTree, size: int, axis:
 
     Unlike `map_tiles` it copies neither input nor output: the last chunk overlaps its neighbour.
     """
+    return map_slices(function, x, platform.chunk_size(size), axis)
+
+
+def map_slices(function: Callable[[PyTree], PyTree], x: PyTree, size: int, axis: int) -> PyTree:
+    """Do as `map_chunks` does, with a `size` that is already that of the platform."""
     count = jax.tree.leaves(x)[0].shape[axis]
     if count <= max(size, 1):
         return function(x)

@@ -10,6 +10,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
+from jaxlat._core.tracing import platform
 from jaxlat._core.tracing.pytree import Pytree
 from jaxlat._core.tracing.sharding import call_on_shards
 
@@ -68,6 +69,7 @@ def host_precision() -> Iterator[None]:
     with (
         jax.core.eval_context(),
         _without_mesh(),
+        platform.grown_by(None),
         jax.transfer_guard("allow"),
         jax.enable_x64(True),
         jax.default_device(_host_device()),

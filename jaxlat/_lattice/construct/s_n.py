@@ -6,6 +6,7 @@ The two terms agree to as many digits as S_n is small, and so do their gradients
 precision leaves too few, both are computed again in double-word arithmetic.
 """
 
+import functools
 from collections.abc import Callable
 from fractions import Fraction
 from typing import NamedTuple
@@ -21,6 +22,7 @@ from jaxlat._core.arguments.checks import require_same_dim
 from jaxlat._core.numerics import double_word as dw
 from jaxlat._core.numerics import fft, modular
 from jaxlat._core.tracing import loops
+from jaxlat._core.tracing.batching import platform_call
 from jaxlat._core.tracing.failure import inf_unless
 from jaxlat._core.tracing.modes import (
     all_finite,
@@ -169,7 +171,12 @@ def _evaluate_single_on_host(
 
 
 def _run_recursion(
-    step: Step, weights: Weights, start: Array, factor: Callable[[PyTree], dw.Double], xs: PyTree
+    step: Step,
+    weights: Weights,
+    start: Array,
+    factor: Callable[[PyTree], dw.Double],
+    xs: PyTree,
+    with_gradient: bool,
 ) -> tuple[dw.Double, Callable[[dw.Double], PyTree]]:
     """Run a recursion of the weights in double words, as ``jax.vjp`` would in working precision.
 
@@ -181,13 +188,14 @@ def _run_recursion(
     in ``_bar`` is a cotangent, and ``shared`` is the weights without gamma.
 
     Returns:
-        The last state, and the map from its cotangent to that of the weights.
+        The last state, and the map from its cotangent to that of the weights. That map needs
+        every state, and those are kept only `with_gradient`.
     """
     gamma, shared = dw.widen((weights.gamma, weights._replace(gamma=None)))
 
-    def forward(state: dw.Double, inputs: PyTree) -> tuple[dw.Double, dw.Double]:
+    def forward(state: dw.Double, inputs: PyTree) -> tuple[dw.Double, dw.Double | None]:
         gamma_j, x = inputs
-        return dw.lift(step)(shared, state, gamma_j, factor(x)), state
+        return dw.lift(step)(shared, state, gamma_j, factor(x)), state if with_gradient else None
 
     last, states = loops.scan(forward, dw.widen(start), (gamma, xs))
 
@@ -238,7 +246,9 @@ def _first_term_double(
 
         start = weights._start(k.shape)
         step = type(weights)._add
-        state, pull_back = _run_recursion(step, weights, start, look_up_omega, lattice.z)
+        state, pull_back = _run_recursion(
+            step, weights, start, look_up_omega, lattice.z, with_gradient
+        )
         counts = dw.widen(multiplicities)
         if not with_gradient:
             return dw.lift(sum_squares)(state, counts), None
@@ -262,7 +272,7 @@ def _second_term_double(
     factor = dw.constant(exact_peak(2 * alpha), weights.gamma.dtype)
     start = weights._square_start()
     step = type(weights)._square_add
-    state, pull_back = _run_recursion(step, weights, start, lambda _: factor, None)
+    state, pull_back = _run_recursion(step, weights, start, lambda _: factor, None, with_gradient)
     gradient = pull_back(dw.widen(jnp.ones_like(start))) if with_gradient else None
     return dw.lift(jnp.sum)(state), gradient
 
@@ -299,6 +309,12 @@ def _pad_orders(gradient: Weights | None, weights: Weights) -> Weights | None:
 
 @compiled("with_gradient")
 def _evaluate(space: Korobov, lattice: Lattice, with_gradient: bool) -> _Evaluation:
+    """Compute S_n, and its gradient if that is asked for, in the tiles of the platform."""
+    evaluate = functools.partial(_evaluate_and_refine, with_gradient=with_gradient)
+    return platform_call(evaluate, space, lattice)
+
+
+def _evaluate_and_refine(space: Korobov, lattice: Lattice, with_gradient: bool) -> _Evaluation:
     """Compute S_n in working precision, and again in double words if too few digits are left."""
     alpha = space.alpha
     weights = space.weights

@@ -8,6 +8,7 @@ and estimates the error as sqrt(mean_s e_s^2) (Section 7 of the paper). A functi
 trace is compiled with this, and any other is called from a loop on the host.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -33,7 +34,8 @@ from jaxlat._core.arguments.hints import BatchFunction, Convertible, Count, Rand
 from jaxlat._core.arguments.samples import as_samples
 from jaxlat._core.numerics.columns import magnitude, safe_divide, safe_sqrt
 from jaxlat._core.numerics.random import as_key, random_points
-from jaxlat._core.tracing import loops
+from jaxlat._core.tracing import loops, platform
+from jaxlat._core.tracing.batching import platform_call
 from jaxlat._core.tracing.modes import as_argument, compiled, default_float, is_concrete, to_device
 from jaxlat._core.tracing.pytree import Pytree
 from jaxlat._core.tracing.sharding import (
@@ -124,12 +126,17 @@ def _draw_shifts(key: Array, count: int, dim: int) -> Array:
     return random_points(key, count, dim, default_float())
 
 
-def _is_traceable(f: Target, model: Model) -> bool:
-    """Tell whether JAX can trace f. If it can, check the shape of the result too."""
+def _trial_points(model: Model) -> np.ndarray:
+    """Return a small batch of points on which to trace f."""
     count = 2
     while _is_ambiguous(count, model):
         count += 1
-    points = np.zeros((count, model.lattice.dim), default_float())
+    return np.zeros((count, model.lattice.dim), default_float())
+
+
+def _is_traceable(f: Target, model: Model) -> bool:
+    """Tell whether JAX can trace f. If it can, check the shape of the result too."""
+    points = _trial_points(model)
     try:
         result = _jitted_call.eval_shape(as_argument(f), points)  # type: ignore[attr-defined]
     except Exception as error:  # NumPy code meets a tracer in many ways; the host route retries
@@ -139,7 +146,7 @@ def _is_traceable(f: Target, model: Model) -> bool:
                 f"and grad. {BATCH_HINT}"
             ) from error
         return False
-    _require_shape(result.shape, count, model)
+    _require_shape(result.shape, len(points), model)
     return True
 
 
@@ -193,7 +200,7 @@ def _measure_traced(
 ) -> Array:
     """Return e_s for each shift. Either the shifts or the model's functions may be sharded."""
 
-    def on_shard(shared: tuple[Model, Target], shifts: Array) -> Array:
+    def measure(shared: tuple[Model, Target], shifts: Array) -> Array:
         model, f = shared
 
         @jax.checkpoint
@@ -209,12 +216,16 @@ def _measure_traced(
             return _root_mean_square(exact - _predict_on_lattice(model, shift, functions))
 
         shifts_at_once = max(1, _tile_size(model) // model.lattice.n)
-        if shifts_at_once == 1 or functions.mesh is not None:
+        if platform.tile_size(shifts_at_once) == 1 or functions.mesh is not None:
             return lax.map(measure_shift, shifts)
         return loops.map_tiles(jax.vmap(measure_shift), shifts, shifts_at_once)
 
     if functions.mesh is not None:
-        return on_shard((model, f), shifts)
+        return measure((model, f), shifts)
+    on_shard: Callable[..., Array] = measure
+    trial = jax.make_jaxpr(_jitted_call)(f, _trial_points(model))
+    if is_concrete(trial.consts) and not trial.effects:  # only then can f be traced again later
+        on_shard = functools.partial(platform_call, measure)
     input_specs = (Spec(), Spec(*shift_layout.axes, None))
     output_spec = Spec(*shift_layout.axes)
     return per_device(on_shard, shift_layout.mesh, input_specs, output_spec)((model, f), shifts)

@@ -1,5 +1,8 @@
 """Trigonometric polynomials."""
 
+import functools
+import math
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -11,6 +14,7 @@ from jaxlat._core.linalg.iterative import SolveInfo
 from jaxlat._core.numerics.columns import from_columns
 from jaxlat._core.numerics.trig import centre_turns, cos_sin
 from jaxlat._core.tracing import loops
+from jaxlat._core.tracing.batching import call_at_points
 from jaxlat._core.tracing.modes import compiled
 from jaxlat._core.tracing.pytree import Pytree, static
 from jaxlat._core.tracing.sharding import (
@@ -128,4 +132,6 @@ def _evaluate(
     def on_shard(freqs: Frequencies, points: Array, coefficients: Array) -> Array:
         return _sum_series(freqs, points, coefficients, real)
 
-    return over_points_and_functions(on_shard, layouts, freqs, x, coefficients)
+    entries = len(coefficients) + math.prod(coefficients.shape[1:])
+    evaluate = functools.partial(call_at_points, on_shard, entries)
+    return over_points_and_functions(evaluate, layouts, freqs, x, coefficients)

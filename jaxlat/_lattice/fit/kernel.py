@@ -1,6 +1,7 @@
 """The kernel method and its model."""
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +26,7 @@ from jaxlat._core.linalg.iterative import (
 )
 from jaxlat._core.numerics.columns import from_columns, largest_per_function, to_columns
 from jaxlat._core.tracing import loops
+from jaxlat._core.tracing.batching import call_at_points
 from jaxlat._core.tracing.failure import nan_unless
 from jaxlat._core.tracing.modes import all_finite, compiled, epsilon
 from jaxlat._core.tracing.pytree import Pytree
@@ -54,6 +56,7 @@ from jaxlat._lattice.spaces.korobov import (
     Korobov,
     kernel_block,
     kernel_diagonal,
+    needed_orders,
     promote_space,
     raise_overflow,
     require_space,
@@ -346,7 +349,11 @@ def _evaluate(
         return _sum_kernels(space, design, coefficients, points)
 
     shared = (promote_space(space, x, coefficients), design)
-    return over_points_and_functions(on_shard, layouts, shared, x, coefficients)
+    # A gradient keeps the state of every coordinate, for one tile of centres.
+    states = min(design.size, _PREDICTION_CENTRES) * space.dim * needed_orders(space)
+    outputs = math.prod(coefficients.shape[1:])
+    evaluate = functools.partial(call_at_points, on_shard, states + outputs)
+    return over_points_and_functions(evaluate, layouts, shared, x, coefficients)
 
 
 @compiled("layout")

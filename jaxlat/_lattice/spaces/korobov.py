@@ -183,6 +183,12 @@ def host_orders(alpha: float, weights: Weights, tolerance: float) -> int:
         return int(weights._orders_needed(peak(alpha), tolerance))
 
 
+def needed_orders(space: Korobov) -> int:
+    """Return the longest state that `with_needed_orders` may use."""
+    most = space.weights._orders
+    return min(space.orders, most) if isinstance(space, _Trimmed) else most
+
+
 def with_needed_orders(space: Korobov, function: Callable[[Weights], Tree]) -> Tree:
     """Compute ``function(weights)`` without the orders that add only rounding to the kernel."""
     if isinstance(space, _Trimmed):

@@ -29,7 +29,7 @@ from jaxlat._core.arguments.checks import MAX_DIM, as_non_negative
 from jaxlat._core.arguments.hints import Convertible
 from jaxlat._core.backend import AnyArray
 from jaxlat._core.numerics.columns import along_rows
-from jaxlat._core.tracing import loops
+from jaxlat._core.tracing import loops, platform
 from jaxlat._core.tracing.modes import Tree, is_concrete, numerical_settings
 from jaxlat._core.tracing.pytree import Pytree
 from jaxlat._core.tracing.sizes import ceil_divide
@@ -135,6 +135,8 @@ class Weights(Pytree):
         # NumPy has no vmap, and computes each factor once in any case.
         if xs is None or backend.on_host(self, xs):
             return self._fold(factor, xs, shape, unroll=1)
+        if platform.growth() is not None:  # stored factors would take the room of more sums
+            return self._fold(factor, xs, shape, unroll=_STREAMED_UNROLL)
         # Inside the loop, XLA would compute each factor again for every order and derivative.
         factors = cast(Array, jax.vmap(factor)(xs))
         if self._orders > 1 and self.dim >= _MANY_COORDINATES:

@@ -7,6 +7,7 @@ steps one by one, or several at a time if the points are few.
 """
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from jaxtyping import PyTree
 from jaxlat._core.backend import AnyArray
 from jaxlat._core.numerics.columns import from_columns, to_columns
 from jaxlat._core.tracing import loops
+from jaxlat._core.tracing.batching import call_at_points
 from jaxlat._core.tracing.modes import compiled
 from jaxlat._core.tracing.sharding import Layout, over_points_and_functions
 from jaxlat._surrogate.basis.evaluation import IndexedTerms, factor_table, products
@@ -62,6 +64,8 @@ def predict(
     # Without the barrier, XLA spends seconds folding gathers of constants.
     indexed = lax.optimization_barrier(indexed)
     chart = chart_of(domain)
+    output_count = math.prod(coefficients.shape[1:])
+    entries = len(indexed) + output_count
     rows: PyTree
     if warps is None:
         rows = coefficients
@@ -70,7 +74,10 @@ def predict(
         rows = warps.spread_over(coefficients)
         are_shared = warps.input_warp.shape[2:] == ()
         predict_shard = functools.partial(_predict_warped_shard, chart, is_reference, are_shared)
-    values = over_points_and_functions(predict_shard, layouts, indexed, x, rows)
+        if not are_shared:
+            entries *= output_count
+    evaluate = functools.partial(call_at_points, predict_shard, entries)
+    values = over_points_and_functions(evaluate, layouts, indexed, x, rows)
     return unpack_outputs(outputs, values)
 
 

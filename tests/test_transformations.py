@@ -79,15 +79,31 @@ def test_jit_vmap_and_both_derivatives(name):
     function = scalar(name)
     keys, batch = jax.random.split(jax.random.key(0)), 0.3 + 0.6 * ref.uniform(2, 8)
     values, gradients = jax.jit(jax.vmap(jax.value_and_grad(function, argnums=1)))(keys, batch)
-    forward = jax.jit(lambda key, p, v: jax.jvp(lambda q: function(key, q), (p,), (v,)))
+    forward = jax.jit(jax.jacfwd(lambda key, p: (function(key, p),) * 2, argnums=1, has_aux=True))
     for key, p, value, gradient in zip(keys, batch, values, gradients, strict=True):
-        for direction in np.eye(8):
-            single, slope = forward(key, p, direction)
-            up, down = (forward(key, p + e * direction, direction)[0] for e in (1e-5, -1e-5))
+        slopes, single = forward(key, p)
+        for direction, slope in zip(np.eye(8), slopes, strict=True):
+            up, down = (forward(key, p + e * direction)[1] for e in (1e-5, -1e-5))
             assert float(slope) == pytest.approx(float(up - down) / 2e-5, rel=1e-4, abs=1e-5)
             assert float(slope) == pytest.approx(float(gradient @ direction), rel=1e-6, abs=1e-9)
         assert float(single) == pytest.approx(float(value), rel=1e-9)
         assert np.any(gradient)
+
+
+def test_the_hessian_through_an_iterative_solve():
+    def function(p):
+        return scalar("lsqr")(jax.random.key(0), p)
+
+    p = 0.3 + 0.6 * ref.uniform(8)
+    gradient = jax.jit(jax.jacfwd(function))
+    differences = [(gradient(p + step) - gradient(p - step)) / 2e-5 for step in 1e-5 * np.eye(8)]
+    ref.assert_close(jax.jit(jax.hessian(function))(p), np.array(differences), 1e-5)
+
+
+@pytest.mark.parametrize("name", ["kernel, subsampled", "s_n", "loo_loss"])
+def test_hessians_can_be_traced(name):
+    hessian = jax.hessian(scalar(name), argnums=1)
+    assert jax.eval_shape(hessian, jax.random.key(0), np.full(8, 0.5)).shape == (8, 8)
 
 
 def large_and_many_orders(key, p):

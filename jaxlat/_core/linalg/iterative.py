@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
 from jaxlat._core.arguments.checks import as_count, as_non_negative, warn
 from jaxlat._core.numerics.columns import magnitude, safe_divide
@@ -190,7 +190,7 @@ def checked_cg(
         return jnp.conj(checked), extras
 
     with numerical_settings():
-        checked, (solution, solve_status) = lax.custom_linear_solve(
+        checked, extras = lax.custom_linear_solve(
             matvec,
             b,
             lambda _, right: solve(right),
@@ -198,4 +198,32 @@ def checked_cg(
             symmetric=not jnp.iscomplexobj(b),
             has_aux=True,
         )
+    solution, solve_status = _batched_like(*lax.stop_gradient((checked, extras)))
     return with_fallback(checked, solution), solve_status
+
+
+@jax.custom_batching.custom_vmap
+def _batched_like(solution: Array, extras: PyTree) -> PyTree:
+    """Return the extra results of a solve, which ``vmap`` then batches only if the solution is.
+
+    JAX batches the auxiliary results of ``custom_linear_solve`` even if no argument is batched.
+    ``jacfwd`` maps over tangents alone, and raises an error if a value comes out batched.
+    """
+    return extras
+
+
+@_batched_like.def_vmap
+def _batched_like_rule(
+    size: int, batched: list[PyTree], solution: Array, extras: PyTree
+) -> tuple[PyTree, PyTree]:
+    is_solution_batched, are_batched = batched
+
+    def first_member(x: Array, is_batched: bool) -> Array:
+        if not is_batched:
+            return x
+        return x[0] if size else x.sum(axis=0)
+
+    if not is_solution_batched:
+        extras = jax.tree.map(first_member, extras, are_batched)
+        are_batched = jax.tree.map(lambda _: False, are_batched)
+    return _batched_like(solution, extras), are_batched  # called again for an outer vmap

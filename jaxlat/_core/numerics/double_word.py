@@ -19,7 +19,9 @@ from jax.extend.core import Literal
 from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
+from jaxlat._core.numerics import accurate
 from jaxlat._core.tracing import loops
+from jaxlat._core.tracing.jaxprs import open_jaxpr
 
 # Split off these bits, and both parts of an int32 are exact in float32.
 _LOW_BITS = 0xFFF
@@ -140,7 +142,7 @@ def log(x: Double) -> Double:
 
         log x = g + log(1 + e) ~ g + e - e^2 / 2.
     """
-    guess = widen(jnp.log(x.high))
+    guess = widen(accurate.log(x.high))
     x_minus_one = add(x, constant(Fraction(-1), x.high.dtype))
     excess = add(x_minus_one, multiply(x, expm1(negate(guess))))
     correction = Double(excess.high, excess.low - excess.high**2 / 2)
@@ -181,7 +183,7 @@ def lift(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def _interpret(closed: Any, inputs: Sequence[Double]) -> list[Double]:
     """Evaluate a closed jaxpr in double-word arithmetic, one equation at a time."""
-    jaxpr = closed.jaxpr
+    jaxpr = open_jaxpr(closed)
     known = dict(zip(jaxpr.constvars, widen(list(closed.consts)), strict=True))
     known.update(zip(jaxpr.invars, inputs, strict=True))
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxlat._core import backend
-from jaxlat._core.numerics import modular
+from jaxlat._core.numerics import accurate, modular
 from jaxlat._core.numerics.columns import SameArray
 from jaxlat._core.numerics.grid import MAX_PADDED, grid_from
 from jaxlat._core.numerics.primes import is_smooth
@@ -119,14 +119,14 @@ def _non_uniform_transform(positions: Array, weights: Array, n: int) -> Callable
     offsets = jnp.arange(1 - reach, reach + 1, dtype=np.int32)
     x = (offsets.astype(dtype) - (remainder.astype(dtype) / n)[:, None]) / reach
     s = jnp.sqrt(jnp.maximum(1 - x * x, _EDGE_FLOOR))
-    window = jnp.exp(-b * x * x / (1 + s)) / (2 * s)  # the exponent is b (s - 1)
+    window = accurate.exp(-b * x * x / (1 + s)) / (2 * s)  # the exponent is b (s - 1)
     cells = (cell.astype(np.int32)[:, None] + offsets) % grid.size
     spectrum = grid.transform(grid.locate(cells), window[..., None] * weights[:, None])
 
     def entries_at(m: Array) -> Array:
         w = m[..., None].astype(dtype) * (math.tau * reach / grid.size)
         root = jnp.sqrt(b * b - w * w)
-        growth = jnp.exp(w * w / (b + root))  # the exponent is b - root
+        growth = accurate.exp(w * w / (b + root))  # the exponent is b - root
         correction = growth / (math.pi * reach * _scaled_bessel(root))
         entries = grid.read(spectrum, m)
         return lax.complex(entries.real * correction, entries.imag * correction)

@@ -19,7 +19,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import PyTree
 
 from jaxlat._core.tracing import loops, platform
-from jaxlat._core.tracing.footprint import temporary_bytes
+from jaxlat._core.tracing.jaxprs import temporary_bytes
 from jaxlat._core.tracing.modes import numerical_settings
 from jaxlat._core.tracing.sharding import layout_of, replace_at
 

@@ -91,7 +91,13 @@ def _host_device() -> jax.Device:
     try:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:  # JAX_PLATFORMS leaves the CPU out
-        return jax.local_devices()[0]
+        device = jax.local_devices()[0]
+    if device.platform == "tpu":
+        raise RuntimeError(
+            "jaxlat does its host work in float64 and complex128, which a TPU lacks, and "
+            "JAX_PLATFORMS leaves the CPU out: set JAX_PLATFORMS=tpu,cpu"
+        )
+    return device
 
 
 def is_concrete(*trees: PyTree) -> bool:

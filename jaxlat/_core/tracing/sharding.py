@@ -98,12 +98,21 @@ def replace_at(items: Sequence[Any], indices: Sequence[int], values: Sequence[An
     return result
 
 
-def _batch_axes(leaf: Any) -> Any:
-    """Return the explicit mesh axes over which the innermost ``vmap`` splits a value, or None."""
-    batch_dim = getattr(leaf, "batch_dim", None) if isinstance(leaf, jax.core.Tracer) else None
-    if batch_dim is None:
+def _batch_layout(leaf: object) -> Layout | None:
+    """Return the layout of the innermost ``vmap``'s axis, if it splits a value over explicit axes.
+
+    JAX has no public way to ask, so this reads two attributes of its tracer. Should they go, the
+    answer is None, and a sharded ``vmap`` needs the caller's ``shard_map``, as under ``jit``.
+    """
+    if not isinstance(leaf, jax.core.Tracer):
         return None
-    return jax.typeof(leaf.val).sharding.spec[batch_dim]
+    batch_dim = getattr(leaf, "batch_dim", None)
+    whole = getattr(leaf, "val", None)
+    if batch_dim is None or whole is None:
+        return None
+    sharding = jax.typeof(whole).sharding
+    axes = sharding.spec[batch_dim]
+    return Layout(sharding.mesh, (axes,)) if axes else None
 
 
 def call_on_shards(
@@ -111,11 +120,10 @@ def call_on_shards(
 ) -> PyTree:
     """Call `function`. Under ``vmap`` over a sharded axis, each device maps over its own shard."""
     leaves, structure = jax.tree.flatten((args, kwargs))
-    sharded_leaf = next(filter(_batch_axes, leaves), None)
-    if sharded_leaf is None:
+    layout = next(filter(None, map(_batch_layout, leaves)), None)
+    if layout is None:
         return function(*args, **kwargs)
-    axes = _batch_axes(sharded_leaf)
-    mesh = jax.typeof(sharded_leaf.val).sharding.mesh
+    mesh, (axes,) = layout
     traced = [i for i, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)]
 
     def call_with(*tracers: Array) -> PyTree:

@@ -22,6 +22,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxlat._core.numerics import accurate
 from jaxlat._core.numerics import double_word as dw
 from jaxlat._core.numerics.columns import SameArray
 from jaxlat._core.numerics.trig import centre_turns, horner
@@ -204,9 +205,9 @@ def _singular_term(series: _Expansion, order: int, t: Array) -> Array:
         power -= 1
     if power < 0:  # then a = b excess
         return float(b) * t ** float(power + series.excess)
-    logarithm = jnp.log(t)
+    logarithm = accurate.log(t)
     if series.excess:
-        logarithm = jnp.expm1(float(series.excess) * logarithm) / float(series.excess)
+        logarithm = accurate.expm1(float(series.excess) * logarithm) / float(series.excess)
     return t**power * (float(a) * logarithm + float(b))
 
 

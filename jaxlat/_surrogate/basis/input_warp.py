@@ -24,6 +24,7 @@ import numpy as np
 
 from jaxlat._core import backend
 from jaxlat._core.backend import AnyArray
+from jaxlat._core.numerics import accurate
 
 # The largest size of either parameter. It admits the logarithm on a range of five decades.
 MAX_INPUT_WARP = 6.0
@@ -43,7 +44,7 @@ _NODES_FOR_DENSITY = 768
 def _stretch_rates(stretch: AnyArray | float) -> tuple[AnyArray, AnyArray]:
     """Return k and b of the module's formulas. Each is also harmless where it does not apply."""
     xp = backend.namespace(stretch)
-    root = xp.sqrt(xp.maximum(xp.abs(xp.expm1(stretch)), _LEAST_SQUARED_RATE))
+    root = xp.sqrt(xp.maximum(xp.abs(accurate.functions(xp).expm1(stretch)), _LEAST_SQUARED_RATE))
     rate = xp.where(stretch < 0, root, _LEAST_RATE)
     angle = xp.arctan(2**0.5 * root)
     return rate, angle
@@ -51,7 +52,7 @@ def _stretch_rates(stretch: AnyArray | float) -> tuple[AnyArray, AnyArray]:
 
 def _apply_skew(u: AnyArray, skew: AnyArray | float) -> AnyArray:
     """Apply the Moebius map s = (u + t) / (1 + t u). The opposite skew inverts it."""
-    shift = backend.namespace(skew).tanh(skew / 2)
+    shift = accurate.functions(backend.namespace(skew)).tanh(skew / 2)
     return (u + shift) / (1 + shift * u)
 
 
@@ -68,8 +69,9 @@ def warp_inputs(u: AnyArray, skew: AnyArray | float, stretch: AnyArray | float) 
     xp = backend.namespace(u, skew)
     s = _apply_skew(u, skew)
     rate, angle = _stretch_rates(stretch)
-    ends_magnified = xp.arctanh(rate * s) / xp.arctanh(rate)
-    middle_magnified = xp.sin(angle * s) / xp.sin(angle)
+    elementary = accurate.functions(xp)
+    ends_magnified = elementary.arctanh(rate * s) / elementary.arctanh(rate)
+    middle_magnified = elementary.sin(angle * s) / elementary.sin(angle)
     v = xp.where(stretch < 0, ends_magnified, middle_magnified)
     return xp.where(_is_slight(stretch, s), s + stretch * s * (1 - s * s) / 3, v)
 
@@ -83,8 +85,9 @@ def unwarp_inputs(v: AnyArray, skew: AnyArray | float, stretch: AnyArray | float
     """
     xp = backend.namespace(v, skew)
     rate, angle = _stretch_rates(stretch)
-    ends_magnified = xp.tanh(v * xp.arctanh(rate)) / rate
-    middle_magnified = xp.arcsin(v * xp.sin(angle)) / angle
+    elementary = accurate.functions(xp)
+    ends_magnified = elementary.tanh(v * elementary.arctanh(rate)) / rate
+    middle_magnified = xp.arcsin(v * elementary.sin(angle)) / angle
     s = xp.where(stretch < 0, ends_magnified, middle_magnified)
     s = xp.where(_is_slight(stretch, s), v - stretch * v * (1 - v * v) / 3, s)
     return _apply_skew(s, -skew)

@@ -19,6 +19,7 @@ from typing import NamedTuple
 
 from jaxlat._core import backend
 from jaxlat._core.backend import AnyArray
+from jaxlat._core.numerics import accurate
 
 # The inverse may have a pole. It is cut off at this many times the range of the values.
 _REACH = 64
@@ -88,9 +89,10 @@ class _Rate(NamedTuple):
 
 def _rate_of(stretch: AnyArray) -> _Rate:
     xp = backend.namespace(stretch)
-    k = xp.sqrt(xp.maximum(-xp.expm1(stretch), _LEAST_SQUARED_RATE))
-    one_minus = xp.exp(xp.minimum(stretch, 0)) / (1 + k)
-    return _Rate(k, 1 + k, one_minus, xp.log1p(2 * k / one_minus))
+    elementary = accurate.functions(xp)
+    k = xp.sqrt(xp.maximum(-elementary.expm1(stretch), _LEAST_SQUARED_RATE))
+    one_minus = elementary.exp(xp.minimum(stretch, 0)) / (1 + k)
+    return _Rate(k, 1 + k, one_minus, elementary.log1p(2 * k / one_minus))
 
 
 def value_range(y: AnyArray, present: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -118,10 +120,12 @@ def warp_values(y: AnyArray, present: AnyArray, warp: OutputWarp) -> WarpedValue
     The result is finite in missing observations and in columns that are not valid.
     """
     xp = backend.namespace(y, present, warp)
+    elementary = accurate.functions(xp)
     rate = _rate_of(warp.stretch)
     width = warp.width
     values = xp.where(present[0, :, None], y[0], warp.low)
-    from_low = (values - warp.low) / width * xp.exp(warp.skew)
+    skew_factor = elementary.exp(warp.skew)
+    from_low = (values - warp.low) / width * skew_factor
     from_high = (warp.high - values) / width
 
     # Exchanging p and q changes the sign of z. With the larger first, log1p loses no digits.
@@ -135,9 +139,9 @@ def warp_values(y: AnyArray, present: AnyArray, warp: OutputWarp) -> WarpedValue
     numerator = rate.one_plus * far + rate.one_minus * near
     denominator = rate.one_minus * far + rate.one_plus * near
     sign = xp.where(is_positive, 1, -1)
-    z = sign * xp.log1p(2 * rate.k * (far - near) / denominator) / rate.log_ratio
+    z = sign * elementary.log1p(2 * rate.k * (far - near) / denominator) / rate.log_ratio
 
-    jacobian = 4 * rate.k / rate.log_ratio * (xp.exp(warp.skew) / numerator) / denominator / width
+    jacobian = 4 * rate.k / rate.log_ratio * (skew_factor / numerator) / denominator / width
     derivatives = xp.where(present[1:, :, None], y[1:], 0) * jacobian
     return WarpedValues(xp.concatenate([z[None], derivatives]), jacobian, valid)
 
@@ -150,11 +154,12 @@ def unwarp_values(z: AnyArray, warp: OutputWarp) -> AnyArray:
         y - low = (high - low) p / (p + exp(skew) q).
     """
     xp = backend.namespace(z, warp)
+    elementary = accurate.functions(xp)
     rate = _rate_of(warp.stretch)
-    growth = xp.expm1(xp.clip(z * rate.log_ratio, -_MAX_EXPONENT, _MAX_EXPONENT))
+    growth = elementary.expm1(xp.clip(z * rate.log_ratio, -_MAX_EXPONENT, _MAX_EXPONENT))
     from_low = 2 * rate.k + growth * rate.one_plus
     from_high = 2 * rate.k - growth * rate.one_minus
-    total = xp.maximum(from_low + from_high * xp.exp(warp.skew), xp.abs(from_low) / _REACH)
+    total = xp.maximum(from_low + from_high * elementary.exp(warp.skew), xp.abs(from_low) / _REACH)
     return (warp.high - warp.low) * (from_low / total)
 
 

@@ -1,9 +1,14 @@
-"""An estimate of the memory that a traced program needs, made without compiling it."""
+"""Reading traced programs, to estimate the memory that they need without compiling them."""
 
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from jax.extend.core import Literal
+from jax.extend.core import Jaxpr, Literal
+
+
+def open_jaxpr(program: Any) -> Jaxpr:
+    """Return the jaxpr of a program, which only older versions of JAX wrap with its constants."""
+    return program if isinstance(program, Jaxpr) else program.jaxpr
 
 
 def temporary_bytes(program: Any) -> int:
@@ -12,7 +17,7 @@ def temporary_bytes(program: Any) -> int:
     Each array counts from the equation that makes it to the last that reads it. A compiler fuses
     many of them away, so it usually needs less.
     """
-    jaxpr = getattr(program, "jaxpr", program)
+    jaxpr = open_jaxpr(program)
     last_reads = {
         variable: position
         for position, equation in enumerate(jaxpr.eqns)
@@ -42,7 +47,7 @@ def _loop_bytes(equation: Any) -> int:
     """Return the size of what one step of a loop gives, which is held beside the loop's results."""
     if equation.primitive.name not in ("scan", "while"):
         return 0
-    bodies = [getattr(body, "jaxpr", body) for body in _inner_programs(equation)]
+    bodies = [open_jaxpr(body) for body in _inner_programs(equation)]
     return max(sum(map(_bytes, body.outvars)) for body in bodies)
 
 

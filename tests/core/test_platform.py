@@ -1,0 +1,45 @@
+"""What the library assumes of the platform and of JAX."""
+
+import types
+
+import jax
+import numpy as np
+import pytest
+
+import jaxlat as jl
+from jaxlat._core.numerics import accurate
+from jaxlat._surrogate.basis.input_warp import unwarp_inputs, warp_inputs
+from jaxlat._surrogate.basis.output_warp import OutputWarp, predict_values, warp_values
+
+
+@pytest.mark.parametrize("name", ["exp", "expm1", "log", "log1p", "sin", "tanh", "arctanh"])
+def test_accurate_functions_agree_with_numpy(name):
+    x = np.array([1e-12, 1e-3, 0.5, 1 - 1e-9])
+    np.testing.assert_allclose(getattr(accurate, name)(x), getattr(np, name)(x), rtol=1e-13)
+
+
+def test_warps_ask_a_tpu_for_its_highest_accuracy(float32):
+    def through_warps(u, parameters):
+        warp = OutputWarp(*parameters)
+        v = unwarp_inputs(warp_inputs(u, warp.skew, warp.stretch), warp.skew, warp.stretch)
+        warped = warp_values(v[None, :, None], np.ones((1, 3), bool), warp)
+        return predict_values(warped.right_sides, warp)
+
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        traced = jax.jit(through_warps).trace(np.zeros(3, "f4"), np.ones(4, "f4"))
+    lines = traced.lower(lowering_platforms=("tpu",)).as_text().splitlines()
+    names = ["stablehlo.exponential", "stablehlo.log", "tanh", "stablehlo.sine"]
+    calls = [line for line in lines if any(name in line for name in names)]
+    assert len(calls) > 10 and all("result_accuracy" in line for line in calls)
+
+
+def test_host_work_on_a_tpu_alone_says_what_to_set(monkeypatch):
+    def local_devices(backend=None):
+        if backend == "cpu":
+            raise RuntimeError("Unknown backend cpu")
+        return [types.SimpleNamespace(platform="tpu")]
+
+    space = jl.Korobov(1, jl.ProductWeights([0.5, 0.5]))
+    monkeypatch.setattr(jax, "local_devices", local_devices)
+    with pytest.raises(RuntimeError, match="JAX_PLATFORMS=tpu,cpu"):
+        jl.cbc(space, 101)

@@ -48,9 +48,10 @@ from jaxlat._core.tracing.sharding import (
 from jaxlat._lattice.designs.lattice import indices_of, points_at
 from jaxlat._lattice.fit.fourier_model import FourierModel, require_single
 from jaxlat._lattice.fit.kernel import KernelModel
+from jaxlat._lattice.fit.sampled_model import SampledModel, SurrogateLike, as_sampled_model
 from jaxlat._lattice.spaces.korobov import require_space, trim_orders
 
-Model = FourierModel | KernelModel
+Model = FourierModel | KernelModel | SampledModel
 # The user's f, which takes a NumPy or a JAX array: `_is_traceable` finds out which.
 Target = Callable[[Any], object]
 
@@ -67,7 +68,7 @@ class ErrorEstimate(Pytree):
 
 def l2_error(
     key: RandomKey,
-    model: Model,
+    model: FourierModel | KernelModel | SurrogateLike,
     f: BatchFunction,
     *,
     shifts: Count | Real[ArrayLike, "count d"] | Convertible = 50,
@@ -79,7 +80,8 @@ def l2_error(
 
     Args:
         key: A JAX random key, for the shifts.
-        model: A `FourierModel` or a `KernelModel`.
+        model: A `FourierModel`, a `KernelModel`, or a `Surrogate` on a `Torus`. A surrogate is
+            measured on a fixed lattice with n = 4093.
         f: Maps points (m, d) to values (m, *out). A masked, None or NaN value is an error. A JAX
             function is compiled with the estimate, once for each function object, so it must not
             read variables that change. Any other is called on NumPy arrays, and cannot be traced.
@@ -95,13 +97,25 @@ def l2_error(
     0.002
     """
     key = as_key(key)
-    require_type(model, Model, "model", "a FourierModel or a KernelModel")
+    return _estimate_error(key, _as_model(model), f, shifts)
+
+
+def _as_model(model: Any) -> Model:
+    """Check the user's model, and prepare it to be evaluated on shifts of a lattice."""
+    if isinstance(model, SurrogateLike):
+        return as_sampled_model(model)
+    require_type(model, Model, "model", "a FourierModel or a KernelModel, or a Surrogate")
     require_single(model.lattice)
     if isinstance(model, KernelModel):
         require_space(model.space)
-        model = model._replace(space=trim_orders(model.space))
+        return model._replace(space=trim_orders(model.space))
+    return model
+
+
+def _estimate_error(key: Array, model: Model, f: Target, shifts: Any) -> ErrorEstimate:
+    """Compute `l2_error` for a checked model."""
     require_function(f)
-    if np.ndim(shifts) == 0:  # type: ignore[arg-type]
+    if np.ndim(shifts) == 0:
         shifts = _draw_shifts(key, as_count(shifts, "shifts"), model.lattice.dim)
     shifts = as_points(shifts, model.lattice.dim, "shifts")
     if shifts.ndim != 2 or len(shifts) == 0:
@@ -236,6 +250,8 @@ def _predict_on_lattice(model: Model, shift: Array, functions: Layout) -> Array:
 
     Under ``jit`` the model cannot see for itself that they are sharded.
     """
+    if isinstance(model, SampledModel):  # it takes no FFT, so XLA keeps its shards apart
+        return model.on_lattice(shift)
 
     def on_shard(shared: tuple[Model, Array], coefficients: Array) -> Array:
         bare, shift = shared

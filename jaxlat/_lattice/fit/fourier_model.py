@@ -6,7 +6,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Complex, Inexact, Real
+from jaxtyping import Complex, Float, Inexact, Real
 
 from jaxlat._core.arguments.checks import as_points
 from jaxlat._core.arguments.hints import Convertible
@@ -26,6 +26,8 @@ from jaxlat._core.tracing.sharding import (
 from jaxlat._lattice.designs import frequencies
 from jaxlat._lattice.designs.frequencies import Frequencies
 from jaxlat._lattice.designs.lattice import Lattice
+from jaxlat._lattice.fit import fourier_statistics
+from jaxlat._lattice.fit.fourier_statistics import FourierSobolIndices
 from jaxlat._lattice.operators.lfft import design_values, real_basis
 
 
@@ -84,6 +86,43 @@ class FourierModel(Pytree):
         lattice = self.lattice if shift is None else self.lattice.shifted(shift)
         layout = function_layout(self.coefficients)
         return design_values(lattice, self.freqs, self.coefficients, self._real, layout)
+
+    def mean(self) -> Inexact[Array, "*out"]:
+        """The integral of g over the torus, which is the coefficient of h = 0.
+
+        >>> lattice = jl.Lattice(8, [1])
+        >>> freqs = jl.Frequencies.from_array([[-1], [0], [1]])
+        >>> values = 3 + jnp.cos(2 * jnp.pi * lattice.points()[:, 0])
+        >>> model = jl.fit_classical(lattice, freqs, values)
+        >>> round(float(model.mean()), 4), round(float(model.variance()), 4)
+        (3.0, 0.5)
+        """
+        require_single(self.lattice)
+        layout = function_layout(self.coefficients)
+        return fourier_statistics.mean(self.freqs, self.coefficients, self._real, layout)
+
+    def variance(self) -> Float[Array, "*out"]:
+        """The integral of |g - mean|^2 over the torus, from the coefficients."""
+        require_single(self.lattice)
+        layout = function_layout(self.coefficients)
+        return fourier_statistics.variance(self.freqs, self.coefficients, self._real, layout)
+
+    def sobol(self) -> FourierSobolIndices:
+        """The Sobol indices of g under the uniform law on the torus, from the coefficients.
+
+        Returns:
+            An object with `first` and `total`, of shape (d, *out), and `second`, of shape
+            (d, d, *out), as for a `Surrogate`. The indices of a constant are zero.
+
+        >>> lattice = jl.Lattice(13, [1, 5])
+        >>> freqs = jl.Frequencies.from_array([[1, 0], [-1, 0], [0, 1], [0, -1]])
+        >>> values = jnp.cos(2 * jnp.pi * lattice.points()) @ jnp.array([1.0, 2.0])
+        >>> [round(float(x), 4) for x in jl.fit_classical(lattice, freqs, values).sobol().first]
+        [0.2, 0.8]
+        """
+        require_single(self.lattice)
+        layout = function_layout(self.coefficients)
+        return fourier_statistics.sobol(self.freqs, self.coefficients, self._real, layout)
 
 
 def require_single(lattice: Lattice) -> None:

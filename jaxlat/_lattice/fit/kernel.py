@@ -144,6 +144,18 @@ class KernelModel(Pytree):
         space = trim_orders(self.space)
         return _evaluate_on_lattice(space, self.design, self.coefficients, shift, layout)
 
+    def mean(self) -> Inexact[Array, "*out"]:
+        """The integral of g over the torus. Each K(., x_k) has the integral 1.
+
+        >>> lattice = jl.Lattice(89, [1, 55])
+        >>> space = jl.Korobov(1, jl.ProductWeights([0.5, 0.5]))
+        >>> values = 3 + jnp.cos(2 * jnp.pi * lattice.points()[:, 0])
+        >>> round(float(jl.fit_kernel(space, lattice, values).mean()), 1)
+        3.0
+        """
+        self._require_usable()
+        return _sum_coefficients(self.coefficients)
+
     def predictive_variance(
         self, x: Real[ArrayLike, "*batch {self.lattice.dim}"] | Convertible, *, scaled: Flag = True
     ) -> Float[Array, "*batch_and_out"]:
@@ -336,6 +348,11 @@ def _sum_kernels(space: Korobov, design: Design, coefficients: Array, x: Array) 
 
     values = with_needed_orders(space, evaluate_with)
     return values.reshape(x.shape[:-1] + coefficients.shape[1:])
+
+
+@compiled()
+def _sum_coefficients(coefficients: Array) -> Array:
+    return coefficients.sum(axis=0)
 
 
 @compiled("layouts")

@@ -30,7 +30,7 @@ from jaxlat._core.arguments.hints import Convertible
 from jaxlat._core.backend import AnyArray
 from jaxlat._core.numerics.columns import along_rows
 from jaxlat._core.tracing import loops, platform
-from jaxlat._core.tracing.modes import Tree, is_concrete, numerical_settings
+from jaxlat._core.tracing.modes import Tree, is_concrete, is_readable, numerical_settings
 from jaxlat._core.tracing.pytree import Pytree
 from jaxlat._core.tracing.sizes import ceil_divide
 
@@ -50,6 +50,9 @@ _SHORT_BRANCH_CAP = 12
 _MIDDLE_BRANCH_CAP = 26
 # An order is dropped if it is below the tolerance by this factor, as the dropped ones add up.
 _TRUNCATION_MARGIN = 4
+# A repr lists so many weights in full, and of more only those at both ends.
+_SHOWN_WEIGHTS = 24
+_SHOWN_AT_ENDS = 6
 
 # The factors w_j of one coordinate, from its slice of some data.
 Factor = Callable[[PyTree], AnyArray | float]
@@ -82,6 +85,13 @@ class Weights(Pytree):
     def dim(self) -> int:
         """The number of coordinates d."""
         return len(self.gamma)
+
+    def __repr__(self) -> str:
+        leaves = vars(self)
+        if not (is_readable(self) and all(hasattr(leaf, "dtype") for leaf in leaves.values())):
+            return super().__repr__()  # JAX has put tracers or placeholders in the leaves
+        fields = ", ".join(f"{name}={_list_entries(leaf)}" for name, leaf in leaves.items())
+        return f"{type(self).__name__}({fields})"
 
     @property
     def _degree(self) -> int:
@@ -223,6 +233,18 @@ class Weights(Pytree):
             return function(self._truncated(length))
 
         return lax.switch(choice, [functools.partial(branch, length) for length in lengths])
+
+
+def _list_entries(array: AnyArray) -> str:
+    """Write an array of weights on one line, to three digits."""
+    text = np.array2string(
+        np.asarray(jax.device_get(array)),
+        separator=", ",
+        formatter={"float_kind": "{:.3g}".format},
+        threshold=_SHOWN_WEIGHTS,
+        edgeitems=_SHOWN_AT_ENDS,
+    )
+    return " ".join(text.split())
 
 
 def _plain_fold(weights: Weights, factors: Array) -> Array:

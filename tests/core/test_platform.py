@@ -1,5 +1,6 @@
 """What the library assumes of the platform and of JAX."""
 
+import re
 import types
 
 import jax
@@ -27,10 +28,9 @@ def test_warps_ask_a_tpu_for_its_highest_accuracy(float32):
 
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         traced = jax.jit(through_warps).trace(np.zeros(3, "f4"), np.ones(4, "f4"))
-    lines = traced.lower(lowering_platforms=("tpu",)).as_text().splitlines()
-    names = ["stablehlo.exponential", "stablehlo.log", "tanh", "stablehlo.sine"]
-    calls = [line for line in lines if any(name in line for name in names)]
-    assert len(calls) > 10 and all("result_accuracy" in line for line in calls)
+    calls = re.findall(r"= (?:exp|expm1|log|log1p|a?tanh|sin)\b.*", str(traced.jaxpr))
+    assert len(calls) > 10 and all("HIGHEST" in call for call in calls)
+    assert "result_accuracy" in traced.lower(lowering_platforms=("tpu",)).as_text()
 
 
 def test_host_work_on_a_tpu_alone_says_what_to_set(monkeypatch):

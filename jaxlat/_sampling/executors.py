@@ -1,5 +1,6 @@
 """Batches under way on an executor, and the ways in which executors differ."""
 
+import functools
 import math
 import pickle
 import queue
@@ -14,6 +15,7 @@ from concurrent.futures import (
     ThreadPoolExecutor,
 )
 
+import jax
 import numpy as np
 
 # The function that is sampled.
@@ -37,6 +39,12 @@ def explain_transport_error(error: BaseException) -> str | None:
             "module, with no open files or locks in it, or use a ThreadPoolExecutor"
         )
     return None
+
+
+def _call_with_x64(is_enabled: bool, f: Target, points: np.ndarray) -> object:
+    """Call f with the caller's x64 flag, since ``with jax.enable_x64()`` holds for one thread."""
+    with jax.enable_x64(is_enabled):
+        return f(points)
 
 
 class Tasks:
@@ -70,6 +78,8 @@ class Tasks:
         """Start f on the points of these rows."""
         # By default Dask answers a repeated task from memory, even with its error.
         options = {"pure": False} if self._is_dask else {}
+        if isinstance(self._executor, ThreadPoolExecutor):
+            f = functools.partial(_call_with_x64, jax.enable_x64.value, f)
         future = self._executor.submit(f, points, **options)
         self.pending[future] = rows
         future.add_done_callback(self._ended.put)

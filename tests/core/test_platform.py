@@ -2,6 +2,7 @@
 
 import re
 import types
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 
 import jaxlat as jl
 from jaxlat._core.numerics import accurate
+from jaxlat._sampling.executors import Tasks
 from jaxlat._surrogate.basis.input_warp import unwarp_inputs, warp_inputs
 from jaxlat._surrogate.basis.output_warp import OutputWarp, predict_values, warp_values
 
@@ -31,6 +33,14 @@ def test_warps_ask_a_tpu_for_its_highest_accuracy(float32):
     calls = re.findall(r"= (?:exp|expm1|log|log1p|a?tanh|sin)\b.*", str(traced.jaxpr))
     assert len(calls) > 10 and all("HIGHEST" in call for call in calls)
     assert "result_accuracy" in traced.lower(lowering_platforms=("tpu",)).as_text()
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_an_executor_s_threads_follow_the_caller_s_x64(x64):
+    with jax.enable_x64(x64), ThreadPoolExecutor(1) as pool:
+        tasks = Tasks(pool)
+        tasks.submit(jax.numpy.asarray, np.zeros((1, 1)), np.arange(1))
+    assert tasks.wait_for_one().result().dtype == (np.float64 if x64 else np.float32)
 
 
 def test_host_work_on_a_tpu_alone_says_what_to_set(monkeypatch):

@@ -144,7 +144,8 @@ def use_the_pure_functions(space, design, freqs):
     kernel = jl.fit_kernel(space, lattice, np.ones((257, 3)), noise=0.1)
     for model in fourier, kernel:
         model(x), model.on_lattice([0.1, 0.2])
-    kernel.predictive_variance(x)
+    kernel.predictive_variance(x), kernel.mean()
+    fourier.mean(), fourier.variance(), fourier.sobol().second
     error = jl.l2_error(KEY, fourier, f, shifts=2)
     jl.loo_loss(space, lattice, values), jl.likelihood_loss(space, lattice, values, noise=0.0)
     tuned = jl.tune_weights(

@@ -29,6 +29,7 @@ _HOMES = {
     "Basis": "_surrogate.basis.basis",
     "basis": "_surrogate.basis.basis",
     "Box": "_surrogate.domain.domains",
+    "Categories": "_surrogate.domain.discrete",
     "Inputs": "_surrogate.domain.domains",
     "Torus": "_surrogate.domain.domains",
     "load": "_io.storage",
@@ -55,6 +56,7 @@ if TYPE_CHECKING:
     from jaxlat._io.vectors import read_lattice, write_lattice
     from jaxlat._sampling.approximate import approximate
     from jaxlat._surrogate.basis.basis import Basis, basis
+    from jaxlat._surrogate.domain.discrete import Categories
     from jaxlat._surrogate.domain.domains import Box, Inputs, Torus
     from jaxlat._surrogate.fit import fit
     from jaxlat._surrogate.fit_surrogate import fit_surrogate
@@ -83,6 +85,7 @@ __version__ = "0.2.0"
 __all__ = [
     "Basis",
     "Box",
+    "Categories",
     "FourierModel",
     "Frequencies",
     "Inputs",

@@ -71,6 +71,7 @@ _UNIT_LIMITS = (-0.02, 1.02)  # with room for markers on the boundary
 _BAR_HEIGHT = 0.4  # each input has a row of height 1, with two bars
 _MAX_NAMED_OUTPUTS = 12
 _CLOSEST_TICKS = 2.5  # names of outputs may be this many times closer than their even spacing
+_MARKERS: dict[str, Any] = {"marker": "o", "linestyle": "none"}
 _CURVE_POINTS = 201
 _GRID_ALPHA = 0.3
 _BAND_ALPHA = 0.2
@@ -529,12 +530,22 @@ def effects(
     drawn = _pick_first_output(s, output)
     domain = to_host(s.domain, "plot.effects")
     names = input_labels(s.domain)
+    chart = chart_of(domain)
+    labels = {j: list(map(str, law.labels)) for j, law in chart.laws.items() if law.labels}
     probabilities, x = quantile_grid(domain, _CURVE_POINTS)
     curves = main_effects(s.domain, real_output(s, drawn.column), x)
     if inputs is None:
         shown = _find_largest(curves.var(axis=0), top)
     else:
         shown = select_inputs(inputs, names)
+    is_one_discrete = len(shown) == 1 and chart.discrete[shown[0]]
+    if is_one_discrete:  # it gets a point for each value, and for each label however rare
+        j = shown[0]
+        values = np.arange(len(labels[j])) if j in labels else np.unique(x[:, j])
+        x = np.tile(x[0], (len(values), 1))
+        x[:, j] = values
+        curves = main_effects(s.domain, real_output(s, drawn.column), x)
+        style = _MARKERS | style
     bands = None if posterior is None else _effect_bands(posterior, drawn.column, x, level)
 
     ax = _get_axes(ax)
@@ -544,16 +555,22 @@ def effects(
 
     def draw_curve(j: int, positions: np.ndarray, style: dict[str, Any]) -> None:
         (line,) = ax.plot(positions[:, j], curves[:, j], **style)
-        if bands is not None:
-            colour = line.get_color()
+        colour = line.get_color()
+        if bands is not None and is_one_discrete:
+            ax.vlines(positions[:, j], *bands[..., j], color=colour)
+        elif bands is not None:
             ax.fill_between(positions[:, j], *bands[..., j], color=colour, alpha=_BAND_ALPHA, lw=0)
 
     if len(shown) == 1:
         j = shown[0]
         draw_curve(j, x, style)
+        if j in labels:
+            ax.set_xticks(x[:, j], labels[j])
         return _label_axes(ax, style, xlabel=names[j])
     for j in shown:
         label = f"{names[j]}: {x[0, j]:.4g} to {x[-1, j]:.4g}"
+        if j in labels:  # in the order of the curve's steps
+            label = f"{names[j]}: {', '.join(labels[j][int(i)] for i in np.unique(x[:, j]))}"
         draw_curve(j, probabilities, style | {"label": label})
     heading = None if len(shown) == domain.dim else f"{len(shown)} of {domain.dim} inputs"
     ax.legend(title=heading, fontsize="small")

@@ -32,6 +32,7 @@ TOP = [
     "_io",
     "_sampling",
     "plot",
+    "sklearn",
     "_demo",
     "__version__",
     "_cli",

@@ -340,7 +340,12 @@ _KINDS = _PUBLIC | {
         nodes="nodes",
         centres="centres",
         couplings="couplings",
-    ),
+        own_nodes="own_nodes",
+        own_masses="own_masses",
+        gaps="gaps",
+        values="values",
+        labels="labels",
+    )._replace(added=Law._field_defaults),
     "terms": _Kind(Terms, _write_terms, _read_terms, on_host=True, added={"nodes": None}),
     "warps": _attributes(Warps, inputs="inputs", values="values"),
     "samples": _attributes(

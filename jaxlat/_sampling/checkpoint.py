@@ -214,7 +214,15 @@ def _is_same_law(one: Law, other: Law) -> bool:
     At each of the compared normal scores z, this requires
 
         |x(z) - y(z)| <= _LAW_TOLERANCE * (|x(z) - x(0)| + x(1) - x(-1)).
+
+    Discrete laws must have the same values and labels, and the same masses up to rounding.
     """
+    if (one.values is None) != (other.values is None):
+        return False
+    if one.values is not None and other.values is not None:
+        if one.labels != other.labels or not np.array_equal(one.values, other.values):
+            return False
+        return np.allclose(one.rule[1], other.rule[1], rtol=_LAW_TOLERANCE, atol=0)
     x = one.at_scores(_COMPARED_SCORES)
     y = other.at_scores(_COMPARED_SCORES)
     below, median, above = one.at_scores(np.array([-1.0, 0.0, 1.0]))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlat._core.arguments.checks import warn
+from jaxlat._surrogate.domain.chart import chart_of
 from jaxlat._surrogate.domain.domains import Domain, describe_coordinate, input_laws
 
 # A side with fewer steps of float32 is coarse: rounding alone is then an error of 0.1%.
@@ -42,6 +43,9 @@ class Points:
         with np.errstate(over="ignore", invalid="ignore"):
             self._coarse = _find_coarse_sides(self._bulk_lower, self._bulk_upper)
             self._inner_lower, self._inner_upper = _find_inner_bounds(domain)
+        # The ends of a discrete law are values like any other, and its bulk may be a single one.
+        self._discrete = chart_of(domain).discrete
+        self._coarse &= ~self._discrete
 
     def grow_to(self, points: np.ndarray) -> None:
         """Take the points of a plan that starts with the earlier ones."""
@@ -103,7 +107,7 @@ class Points:
         with np.errstate(over="ignore"):
             rounded = points.astype(np.float32)
         on_an_end = (rounded < self._inner_lower) | (rounded > self._inner_upper)
-        return on_an_end & ~self._coarse
+        return on_an_end & ~self._coarse & ~self._discrete
 
 
 def _find_bulk(domain: Domain) -> tuple[np.ndarray, np.ndarray]:

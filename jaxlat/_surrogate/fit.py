@@ -22,8 +22,9 @@ from jaxlat._surrogate.diagnostics.coverage import (
 from jaxlat._surrogate.diagnostics.samples import report_meaningless, report_missing
 from jaxlat._surrogate.domain.domains import Domain
 from jaxlat._surrogate.learn.assemble import assemble_surrogate, in_output_order
-from jaxlat._surrogate.learn.outputs import fit_outputs
+from jaxlat._surrogate.learn.missing import fit_cohorts
 from jaxlat._surrogate.learn.prepare import make_problem
+from jaxlat._surrogate.learn.problem import Problem
 from jaxlat._surrogate.model.kept_samples import KeptSamples, checked_noise, noise_by_value
 from jaxlat._surrogate.model.samples import Samples, pack_samples
 from jaxlat._surrogate.model.surrogate import Surrogate, surrogate_record
@@ -57,12 +58,13 @@ def fit(
     Args:
         plan: From `plan` or `Plan.from_points`.
         values: Of shape (budget, *out), in the order of ``plan.points()``, or a pytree of such
-            arrays. A point with a NaN, an infinity, a None or a masked entry is left out, with a
-            warning.
+            arrays. A NaN, an infinity, a None or a masked entry is left out, with a warning. The
+            other outputs keep that point, unless `share` is set.
         prior: A `Korobov` space that says which degrees to expect. It is followed as far as the
             samples agree.
         gradients: The derivatives at the points, of shape (budget, d, *out). A NaN drops only
-            itself. Gradients that contradict the values draw a warning.
+            itself. Gradients that contradict the values draw a warning. On `Inputs`, the columns
+            of a data frame are matched to the names.
         rescale: Whether the values may be warped, as by a logarithm. Without an output warp,
             `fit_surrogate` on the result's basis is linear in the values, and quicker.
         share: Whether all outputs must share their terms, variances and input warp. That is far
@@ -84,20 +86,29 @@ def fit(
     record = plan_record(to_host(plan, "fit"))
     domain = record.domain
     prior = checked_prior(prior, domain)
-    samples = pack_samples(values, gradients, plan.budget, domain.dim, as_samples)
-    report_missing(samples, _LEAST_SAMPLES, together=True)
+    samples = pack_samples(values, gradients, plan.budget, domain, as_samples)
+    report_missing(samples, _LEAST_SAMPLES, together=bool(share))
     variances = _noise_on_host(noise, samples)
 
-    with progress_bar("fitting", unit="round") as bar:
-        problem = make_problem(record, samples, prior, bar.update, variances)
-        undetermined = find_undetermined(problem)
-        fixed = np.flatnonzero(problem.spacing.resolved == 0)
-        report_undetermined(domain, undetermined.inputs, fixed)
-        parts = 2 if np.iscomplexobj(samples.values) else 1
-        # A trial that overflows loses to the others, and what is kept is checked.
-        with np.errstate(all="ignore"):
-            groups = fit_outputs(problem, parts, warps_values=bool(rescale), share=bool(share))
-            with_unseen = [add_unseen_errors(problem, group, undetermined) for group in groups]
+    groups = []
+    with_unseen = []
+    is_undetermined = np.zeros(domain.dim, bool)
+    is_fixed = np.zeros(domain.dim, bool)
+    row_weights = np.zeros(plan.budget)
+    # A trial that overflows loses to the others, and what is kept is checked.
+    with progress_bar("fitting", unit="round") as bar, np.errstate(all="ignore"):
+
+        def problem_of(cohort: Samples) -> Problem:
+            return make_problem(record, cohort, prior, bar.update, variances)
+
+        for problem, own_groups in fit_cohorts(samples, problem_of, bool(rescale), bool(share)):
+            undetermined = find_undetermined(problem)
+            is_undetermined[undetermined.inputs] = True
+            is_fixed |= problem.spacing.resolved == 0
+            row_weights = np.maximum(row_weights, problem.observations.weights[0])
+            groups += own_groups
+            with_unseen += [add_unseen_errors(problem, group, undetermined) for group in own_groups]
+    report_undetermined(domain, np.flatnonzero(is_undetermined), np.flatnonzero(is_fixed))
     kept = _keep(record.reference, samples, variances)
     surrogate = assemble_surrogate(domain, with_unseen, samples, kept)
 
@@ -107,7 +118,7 @@ def fit(
         if report_contradiction(chart, record.reference, surrogate.basis, samples, errors):
             return surrogate  # that explains a poor fit
     ratios = in_output_order(groups, [group.least_relative_errors for group in groups])
-    report_meaningless(samples, np.asarray(problem.observations.weights[0]), ratios)
+    report_meaningless(samples, row_weights, ratios)
     return surrogate
 
 

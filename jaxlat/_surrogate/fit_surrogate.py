@@ -161,7 +161,7 @@ def checked_samples(
             f"points must have shape (m, d) with m >= {LEAST_SAMPLES}, not {reference.shape}. "
             "Use jax.vmap for several sets"
         )
-    return reference, pack_samples(values, gradients, len(reference), basis.dim, as_inexact)
+    return reference, pack_samples(values, gradients, len(reference), basis.domain, as_inexact)
 
 
 def _require_one_basis(basis: Basis) -> None:
@@ -210,7 +210,7 @@ def _report(
     _report_convergence(residual, errors.dtype)
     if errors.dtype == np.float32 and not spreads.all() and backend.on_host(values):
         # Rounding to float32 may have made a constant of values that vary.
-        unrounded = pack_samples(values, None, len(points), basis.dim, as_samples)
+        unrounded = pack_samples(values, None, len(points), basis.domain, as_samples)
         report_narrowed(unrounded, np.ravel(spreads == 0), errors.dtype)
 
     chart = chart_of(basis.domain)

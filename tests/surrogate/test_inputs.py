@@ -155,8 +155,10 @@ def test_newer_random_variables_give_the_same_points():
 @pytest.mark.parametrize(
     ("marginal", "message"),
     [
-        (stats.poisson(3), "discrete"),
-        (stats.rv_discrete(values=([0, 1], [0.5, 0.5])), "discrete"),
+        (stats.poisson(-3), "invalid parameters"),
+        (stats.randint(2, 3), "only one value"),
+        (stats.randint(0, 10**9), "spreads over more than"),
+        (stats.zipf(2.5), "no finite variance"),
         (stats.cauchy(), "no finite variance"),
         (stats.t(2), "no finite variance"),
         (stats.pareto(1.5), "no finite variance"),

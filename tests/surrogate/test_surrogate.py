@@ -54,7 +54,9 @@ def test_transformations_in_the_domain_s_coordinates(surrogate):
 
 
 def test_outside_points_wrap_or_are_clamped(surrogate):
-    ref.assert_close(surrogate([5.0, 390.0, -1.0]), surrogate([1.0, 30.0, 0.0]), 1e-13)
+    with pytest.warns(RuntimeWarning, match=r"clamps x\[0\] to .*, x\[2\] to"):
+        outside = surrogate([5.0, 390.0, -1.0])
+    ref.assert_close(outside, surrogate([1.0, 30.0, 0.0]), 1e-13)
 
 
 def test_export_for_accelerators(float32):

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Protocol, SupportsIndex, runtime_checkable
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Float, Key, PyTree, Real, UInt32
+from jaxtyping import Float, Key, PyTree, Real, Shaped, UInt32
 
 if TYPE_CHECKING:
 
@@ -58,7 +58,7 @@ class Frame(Protocol):
 
 
 # Points on `Inputs`, with a column for each name.
-Columns = Mapping[str, Real[ArrayLike, " _rows"] | Convertible] | Frame
+Columns = Mapping[str, Shaped[ArrayLike, "..."] | Convertible | str] | Frame
 
 
 @runtime_checkable

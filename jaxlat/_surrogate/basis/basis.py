@@ -15,6 +15,7 @@ from jaxlat._core.arguments.hints import Convertible, Count
 from jaxlat._core.backend import AnyArray
 from jaxlat._core.numerics.columns import safe_divide
 from jaxlat._core.numerics.hashing import Frozen
+from jaxlat._core.numerics.ragged import expand
 from jaxlat._core.tracing.modes import compiled, default_float, default_int, to_device, to_host
 from jaxlat._core.tracing.pytree import Pytree, static
 from jaxlat._core.tracing.sharding import function_layout
@@ -32,11 +33,11 @@ from jaxlat._surrogate.basis.terms import (
     signed_degree_of,
     sort_factors,
     stack_terms,
+    tie_contrasts,
     trim_terms,
     with_all_phases,
 )
-from jaxlat._surrogate.domain import laws
-from jaxlat._surrogate.domain.chart import chart_of
+from jaxlat._surrogate.domain.chart import Chart, chart_of
 from jaxlat._surrogate.domain.domains import Domain, checked_domain
 
 MAX_TERMS = 2**22
@@ -182,7 +183,9 @@ class Basis(Pytree):
         if isinstance(weights, Korobov):
             require_space(weights)
             require_same_dim(space=weights, basis=self)
-            variances = _variances_of(weights, to_device(self._terms.unwarped))
+            indexed = self._terms.unwarped
+            tied = tie_contrasts(indexed.factors, chart_of(self.domain).unordered)
+            variances = _variances_of(weights, to_device(indexed._replace(factors=tied)))
         else:
             variances = as_non_negative(weights, "the variances")
             if variances.ndim == 0 or len(variances) != len(self):
@@ -480,7 +483,8 @@ def basis(domain: Domain, size: Count, *, space: Korobov | None = None) -> Basis
 
 def highest_degrees(domain: Domain) -> np.ndarray:
     """Return the highest degree that a factor may have in each coordinate."""
-    return np.where(chart_of(domain).has_law, laws.MAX_DEGREE - 1, MAX_DEGREE)
+    chart = chart_of(domain)
+    return np.where(chart.has_law, chart.polynomial_counts - 1, MAX_DEGREE)
 
 
 def cross(domain: Domain, size: int, space: Korobov | None = None) -> tuple[np.ndarray, np.ndarray]:
@@ -491,9 +495,11 @@ def cross(domain: Domain, size: int, space: Korobov | None = None) -> tuple[np.n
 
         r(h) = prod_(j: h_j > 0) (h_j + 1)^6 / 0.99.
 
-    The terms are sorted by their number of factors, and then by falling variance.
+    The terms are sorted by their number of factors, and then by falling variance. Every contrast
+    of categories counts as of degree 1.
     """
-    periodic = chart_of(domain).periodic
+    chart = chart_of(domain)
+    periodic = chart.periodic
     degree_offset = 0
     if space is None:
         weights = ProductWeights._unchecked(gamma=np.full(domain.dim, _DEFAULT_WEIGHT))
@@ -507,7 +513,7 @@ def cross(domain: Domain, size: int, space: Korobov | None = None) -> tuple[np.n
     if not has_constant:  # heavy weights put other terms before it, so it needs room of its own
         shells = crosses.up_to_size(size - 1)
 
-    highest = highest_degrees(domain)
+    highest = np.where(chart.unordered, 1, highest_degrees(domain))
     terms = [np.zeros((1, 1), np.int64)]
     decays = [np.ones(1)]
     for coordinates, degrees, decay, phase_counts in shells[1 : MAX_ORDER + 1]:
@@ -518,4 +524,27 @@ def cross(domain: Domain, size: int, space: Korobov | None = None) -> tuple[np.n
         cosines = sort_factors(factor(coordinates[rows], degrees[rows].astype(np.int64), 0))
         terms.append(with_all_phases(cosines, periodic))
         decays.append(np.repeat(decay[rows], phase_counts[rows]))
-    return trim_terms(stack_terms(*terms)), 1 / np.concatenate(decays)
+    variances = 1 / np.concatenate(decays)
+    if chart.unordered.any():
+        return _with_all_contrasts(chart, stack_terms(*terms), variances, size)
+    return trim_terms(stack_terms(*terms)), variances
+
+
+def _with_all_contrasts(
+    chart: Chart, terms: np.ndarray, variances: np.ndarray, size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Repeat terms with every contrast in place of the first, and keep the strongest `size`."""
+    counts = np.where(chart.unordered, chart.polynomial_counts - 1, 1)
+    choices = np.where(terms != 0, counts[coordinate_of(terms)], 1)
+    priorities = np.append(np.inf, variances[1:])  # the constant stays in any case
+    ranking = np.argsort(-priorities)
+    overflows = np.cumsum(choices.prod(axis=1, dtype=float)[ranking]) > size
+    kept = np.flatnonzero(priorities > priorities[ranking][overflows].max(initial=-np.inf))
+
+    parents, copy_numbers = expand(choices[kept].prod(axis=1))
+    rows = kept[parents]
+    # The digits of a copy's number, in the mixed radix of the choices, say which contrasts it has.
+    strides = np.cumprod(choices[rows], axis=1) // choices[rows]
+    digits = copy_numbers[:, None] // strides % choices[rows]
+    copies = factor(coordinate_of(terms[rows]), degree_of(terms[rows]) + digits, 0)
+    return trim_terms(copies), variances[rows]

@@ -31,7 +31,6 @@ from jaxlat._surrogate.basis.ranks import (
     ranks_of,
 )
 from jaxlat._surrogate.basis.terms import coordinate_of, keys_of, trim_terms
-from jaxlat._surrogate.domain import laws
 from jaxlat._surrogate.domain.chart import Chart
 from jaxlat._surrogate.domain.domains import input_laws
 
@@ -156,7 +155,7 @@ def _first_alike(chart: Chart, coordinate: int) -> int:
 
 def _factors_with_nodes(chart: Chart, coordinate: int) -> np.ndarray:
     """Return the packed factors of one coordinate that have a node, by rank."""
-    count = laws.MAX_DEGREE if chart.has_law[coordinate] else MAX_RANK + 1
+    count = chart.polynomial_counts[coordinate] if chart.has_law[coordinate] else MAX_RANK + 1
     return factors_of_rank(chart, np.full(count, coordinate), np.arange(count))
 
 
@@ -165,9 +164,9 @@ def _candidate_nodes(chart: Chart, coordinate: int) -> tuple[np.ndarray, np.ndar
     fractions = (np.arange(_GRID_SIZE) + 0.5) / _GRID_SIZE
     law = input_laws(chart.domain)[coordinate]
     if law is not None:
-        grid = law.nodes
-        weights = np.sqrt(laws.masses())
-    elif chart.periodic[coordinate]:
+        grid, masses = law.rule
+        return grid, np.sqrt(masses) * (1 + _TILT * (np.arange(len(grid)) + 0.5) / len(grid))
+    if chart.periodic[coordinate]:
         grid = fractions
         weights = 2 + np.cos(2 * np.pi * fractions) / 8  # nearly flat, but it breaks ties of shifts
     else:

@@ -23,7 +23,6 @@ from jaxlat._surrogate.basis.terms import (
     trim_terms,
     union,
 )
-from jaxlat._surrogate.domain import laws
 from jaxlat._surrogate.domain.chart import Chart
 
 MAX_RANK = 128  # the highest that has a node, on a range or a period
@@ -60,7 +59,7 @@ def from_ranks(chart: Chart, table: np.ndarray) -> np.ndarray:
 
 def _have_nodes(chart: Chart, terms: np.ndarray) -> np.ndarray:
     """Tell for each term whether all its ranks are low enough to have a node."""
-    highest = np.where(chart.has_law, laws.MAX_DEGREE - 1, MAX_RANK)
+    highest = np.where(chart.has_law, chart.polynomial_counts - 1, MAX_RANK)
     return (ranks_of(chart, terms) <= highest[coordinate_of(terms)]).all(axis=1)
 
 

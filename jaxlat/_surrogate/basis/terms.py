@@ -4,7 +4,8 @@ A *factor* is a function of one reference coordinate u, with a degree l >= 1:
 
     sqrt(2) cos(2 pi l u) or sqrt(2) sin(2 pi l u)    in a periodic coordinate,
     sqrt(2) T_l(u), with Chebyshev's polynomial T_l    on a range,
-    p_l(u), the law's orthonormal polynomial           under a law.
+    p_l(u), the law's orthonormal polynomial           under a law,
+    the contrast number l                              of categories.
 
 It is packed in one integer, and 0 stands for the constant factor 1:
 
@@ -20,6 +21,7 @@ from typing import TypeVar
 import numpy as np
 from jax import Array
 
+from jaxlat._core import backend
 from jaxlat._core.backend import AnyArray
 from jaxlat._core.numerics.hashing import hash_integers
 from jaxlat._core.numerics.ragged import expand
@@ -58,6 +60,18 @@ def signed_degree_of(factors: np.ndarray) -> np.ndarray:
     """Return the degree of each packed factor, negated for a sine."""
     degrees = degree_of(factors)
     return np.where(is_sine(factors), -degrees, degrees)
+
+
+def tie_contrasts(factors: Packed, unordered: np.ndarray) -> Packed:
+    """Give each factor of categories the degree 1, as every prior must see it.
+
+    The number of a contrast says nothing about its size. `unordered` marks the coordinates.
+    """
+    if not unordered.any():
+        return factors
+    is_contrast = backend.take(unordered, coordinate_of(factors)) & (factors != 0)
+    first_contrasts = factors - 2 * (degree_of(factors) - 1)
+    return backend.namespace(factors).where(is_contrast, first_contrasts, factors)
 
 
 def order_of(terms: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from jaxlat._core.arguments.checks import warn
 from jaxlat._surrogate.basis.basis import cross
 from jaxlat._surrogate.basis.evaluation import index_terms
 from jaxlat._surrogate.basis.matrix import Observations
-from jaxlat._surrogate.basis.terms import coordinate_of, degree_of
+from jaxlat._surrogate.basis.terms import coordinate_of, degree_of, tie_contrasts
 from jaxlat._surrogate.domain.chart import Chart
 from jaxlat._surrogate.domain.domains import Domain, input_labels
 from jaxlat._surrogate.learn.outputs import Group
@@ -90,8 +90,11 @@ def _plain_prior(chart: Chart, size: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the `size` simplest terms, the constant first, and their variances."""
     terms, variances = cross(chart.domain, _SPARE_TERMS * size)
     has_law = np.isin(coordinate_of(terms), list(chart.laws))
-    higher_degrees = np.sum(has_law * np.maximum(degree_of(terms) - 1, 0), axis=1)
+    degrees = degree_of(tie_contrasts(terms, chart.unordered))
+    higher_degrees = np.sum(has_law * np.maximum(degrees - 1, 0), axis=1)
     simplest = np.sort(np.argsort(-variances, kind="stable")[:size])
+    if chart.unordered.any() and len(terms) > size:  # the contrasts of a term stay together
+        simplest = simplest[variances[simplest] > np.delete(variances, simplest).max()]
     return terms[simplest], (variances * _LAW_DECAY**higher_degrees)[simplest]
 
 
@@ -101,8 +104,8 @@ def report_undetermined(domain: Domain, undetermined: np.ndarray, fixed: np.ndar
     if len(fixed):
         sentences.append(
             f"the points vary too little in {_list_inputs(domain, fixed)} to show what it does, "
-            "so the surrogate ignores it. Leave it out of the domain, or add points with "
-            "plan.extended"
+            "so the surrogate ignores it. Check its units, leave it out of the domain, or add "
+            "points with plan.extended"
         )
     if len(undetermined):
         sentences.append(

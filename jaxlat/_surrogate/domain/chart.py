@@ -43,9 +43,12 @@ class Chart:
     Attributes:
         domain: The domain.
         periodic, ranged, has_law: Masks of the three kinds of coordinate.
+        discrete: A mask of the laws that take separate values.
+        unordered: A mask of those among them that are categories.
         laws: The law of each coordinate that has one, by coordinate and in that order.
         transform, origin, width, gain, offset: The parameters of the map.
         low, high: The ends to which u is clamped, which are infinite in a periodic coordinate.
+        polynomial_counts: How many polynomials each law has, with the constant, and else 0.
     """
 
     def __init__(self, domain: Domain) -> None:
@@ -64,14 +67,20 @@ class Chart:
         self.offset = np.where(self.periodic, 0.0, -1.0)
         self.high = np.where(self.periodic, np.inf, 1.0)
         self.low = -self.high
+        self.polynomial_counts = np.zeros(domain.dim, np.int64)
+        self.discrete = np.zeros(domain.dim, bool)
+        self.unordered = np.zeros(domain.dim, bool)
         for j, law in self.laws.items():
+            self.discrete[j] = law.values is not None
+            self.unordered[j] = law.labels is not None
+            self.polynomial_counts[j] = len(law.centres)
             self.transform[j] = law.transform
             self.origin[j] = law.origin
             self.width[j] = law.width
             self.gain[j] = law.gain
             self.offset[j] = law.offset
-            self.low[j] = law.nodes[0]
-            self.high[j] = law.nodes[-1]
+            # In the logarithm of the distance from an upper end, u falls as x rises.
+            self.low[j], self.high[j] = np.sort(law.nodes[[0, -1]])
 
     def to_reference(self, x: ArrayT) -> ArrayT:
         """Map points x of the domain to their reference coordinates u, in the dtype of x."""

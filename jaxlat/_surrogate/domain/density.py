@@ -27,7 +27,14 @@ from jaxlat._core import backend
 from jaxlat._core.backend import AnyArray
 from jaxlat._surrogate.domain.chart import CACHED_CHARTS, Chart
 from jaxlat._surrogate.domain.latin_hypercube import draw_latin_hypercube
-from jaxlat._surrogate.domain.laws import SAMPLED, Law, masses
+from jaxlat._surrogate.domain.laws import (
+    SAMPLED,
+    SCORES,
+    Law,
+    compute_recurrence,
+    masses,
+    tabulate_polynomials,
+)
 from jaxlat._surrogate.domain.polynomials import evaluate_law_polynomials
 
 # The mixture has the degrees below this, and its weights decay the faster the more laws there are.
@@ -46,10 +53,24 @@ class _Distribution(NamedTuple):
     quantiles: np.ndarray  # in reference coordinates
 
     def cdf(self, u: np.ndarray) -> np.ndarray:
-        return np.interp(u, self.quantiles, self.probabilities)
+        direction = np.sign(self.quantiles[-1] - self.quantiles[0])  # u may fall as x rises
+        return np.interp(direction * u, direction * self.quantiles, self.probabilities)
 
     def inverse_cdf(self, probabilities: np.ndarray) -> np.ndarray:
         return np.interp(probabilities, self.probabilities, self.quantiles)
+
+
+class _Steps(NamedTuple):
+    """A distribution on rising nodes u. `cumulative` has the mass below each, and then a 1."""
+
+    cumulative: np.ndarray
+    nodes: np.ndarray
+
+    def cdf(self, u: np.ndarray) -> np.ndarray:
+        return np.interp(u, self.nodes, (self.cumulative[1:] + self.cumulative[:-1]) / 2)
+
+    def inverse_cdf(self, probabilities: np.ndarray) -> np.ndarray:
+        return self.nodes[np.searchsorted(self.cumulative[1:-1], probabilities)]
 
 
 @functools.lru_cache(maxsize=CACHED_CHARTS)
@@ -60,24 +81,57 @@ def _choose_mixture_weights(law_count: int) -> np.ndarray:
     return weights / weights.sum()
 
 
-def _widen(chart: Chart, law: Law) -> _Distribution:
+def _mixture_weights_of(chart: Chart, law: Law) -> np.ndarray:
+    """Return the weights c_l of one law, which are zero for the polynomials that it lacks.
+
+    Categories are not widened, as they have no tails.
+    """
+    weights = _choose_mixture_weights(len(chart.laws))
+    count = len(law.centres) if law.labels is None else 1
+    if count >= _MIXTURE_DEGREES:
+        return weights
+    return np.pad(weights[:count] / weights[:count].sum(), (0, _MIXTURE_DEGREES - count))
+
+
+def _sum_squares(weights: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """Return k = sum_l c_l p_l^2, added up in the order on which the points of plans depend."""
+    widening = np.zeros(table.shape[1])
+    for weight, polynomial in zip(weights, table, strict=False):
+        widening = widening + weight * polynomial**2
+    return widening
+
+
+def _widen(chart: Chart, law: Law) -> _Distribution | _Steps:
     """Tabulate the distribution function of one of the chart's laws, widened.
 
         G(u) = integral of rho k up to u
 
-    It is summed by the trapezoidal rule, and normalised over the nodes that plans may reach.
+    It is summed by the trapezoidal rule, and normalised over the nodes that plans may reach. The
+    polynomials in k are those of the equally spaced rule, so that no finer rule moves a plan.
     """
-    coupled_previous = np.zeros_like(law.nodes)
-    current = np.ones_like(law.nodes)
-    widening = np.zeros_like(law.nodes)
-    for degree, mixture_weight in enumerate(_choose_mixture_weights(len(chart.laws))):
-        widening = widening + mixture_weight * current**2
-        following = (law.nodes - law.centres[degree]) * current - coupled_previous
-        coupled_previous = law.couplings[degree] * current
-        current = following / law.couplings[degree]
+    if law.values is not None:
+        return _widen_own_rule(chart, law)
+    recurrence = law.centres, law.couplings
+    if law.own_nodes is not None:
+        recurrence = compute_recurrence(law.nodes, masses())
+    centres, couplings = (array[:_MIXTURE_DEGREES] for array in recurrence)
+    table = tabulate_polynomials(centres, couplings, law.nodes)
+    widening = _sum_squares(_choose_mixture_weights(len(chart.laws)), table)
     density = (widening * masses())[SAMPLED]
     cumulative = np.append(0, np.cumsum(density[1:] + density[:-1]))
     return _Distribution(cumulative / cumulative[-1], law.nodes[SAMPLED])
+
+
+def _widen_own_rule(chart: Chart, law: Law) -> _Steps:
+    """Widen a law on the nodes of its own rule, without the tails that plans do not reach."""
+    from scipy.special import ndtr
+
+    nodes, weights = law.rule
+    tail = ndtr(SCORES[SAMPLED][0])
+    is_reached = (np.cumsum(weights) > tail) & (np.cumsum(weights[::-1])[::-1] > tail)
+    table = tabulate_polynomials(law.centres, law.couplings, nodes[is_reached])
+    density = weights[is_reached] * _sum_squares(_mixture_weights_of(chart, law), table)
+    return _Steps(np.append(0, np.cumsum(density)) / density.sum(), nodes[is_reached])
 
 
 def points_from_turns(chart: Chart, turns: np.ndarray) -> np.ndarray:
@@ -90,7 +144,7 @@ def points_from_turns(chart: Chart, turns: np.ndarray) -> np.ndarray:
         x = np.minimum(chart.origin + fractions * chart.width, chart.domain.upper)
     for j, law in chart.laws.items():
         u = _widen(chart, law).inverse_cdf(np.abs(2 * turns[:, j] - 1))
-        x[:, j] = law.from_reference(u)
+        x[:, j] = law.from_reference(law.leave_gaps(u))
     return x
 
 
@@ -123,9 +177,10 @@ def weigh_values(chart: Chart, u: AnyArray) -> AnyArray:
     xp = backend.namespace(u)
     if not chart.laws:
         return xp.ones_like(u[0])
-    mixture_weights = _choose_mixture_weights(len(chart.laws))
-    squares = evaluate_law_polynomials(chart, u, len(mixture_weights)) ** 2
-    widening = xp.tensordot(mixture_weights.astype(u.dtype), squares, 1)
+    by_law = [_mixture_weights_of(chart, law) for law in chart.laws.values()]
+    mixture_weights = np.transpose(by_law)[:, :, None].astype(u.dtype)
+    squares = evaluate_law_polynomials(chart, u, _MIXTURE_DEGREES) ** 2
+    widening = (mixture_weights * squares).sum(axis=0)
     return xp.exp(-xp.log(widening).sum(axis=0) / 2)
 
 
@@ -138,6 +193,7 @@ def weigh_derivatives(chart: Chart, u: AnyArray) -> AnyArray:
     On a range the taper is 1 - u^2. Its root turns a derivative by u into one by the angle
     arccos(u), and those of the Chebyshev polynomials are orthogonal too. The weights give the
     derivative of a factor of degree 1 half the size of its value, which did best in experiments.
+    A discrete input has no derivative, and gets the weight zero.
     """
     xp = backend.namespace(u)
     # The infinite ends of a periodic coordinate must not reach the arithmetic.
@@ -146,6 +202,7 @@ def weigh_derivatives(chart: Chart, u: AnyArray) -> AnyArray:
     parabola = (u - low.astype(u.dtype)) * (high.astype(u.dtype) - u)
     taper = parabola / (-low * high).astype(u.dtype)
     tapered = xp.sqrt(xp.maximum(taper, 0) + _BOUNDARY_FLOOR) / 2
+    tapered = xp.where(chart.discrete[:, None], 0, tapered)
     return xp.where(chart.periodic[:, None], 1 / (4 * math.pi), tapered)
 
 
@@ -160,5 +217,6 @@ def place_probes(chart: Chart) -> np.ndarray:
     fractions = draw_latin_hypercube(np.random.default_rng(0), _PROBE_COUNT, chart.domain.dim)
     u = np.where(chart.periodic, fractions, 2 * fractions - 1)
     for j, law in chart.laws.items():
-        u[:, j] = _widen(chart, law).inverse_cdf(fractions[:, j])
+        widened = _widen(chart, law) if law.own_nodes is None else _widen_own_rule(chart, law)
+        u[:, j] = widened.inverse_cdf(fractions[:, j])
     return u.T

@@ -8,10 +8,17 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Real, Shaped
 
 from jaxlat._core.arguments.checks import as_count, as_host_array, require_type
-from jaxlat._core.arguments.hints import Convertible, Count, Distribution, Flag, Scalar
+from jaxlat._core.arguments.hints import Columns, Convertible, Count, Distribution, Flag, Scalar
 from jaxlat._core.numerics.hashing import Frozen
 from jaxlat._core.tracing.modes import is_concrete, to_host
 from jaxlat._core.tracing.pytree import Pytree, static
+from jaxlat._surrogate.domain.discrete import (
+    Categories,
+    is_discrete_law,
+    read_categories,
+    read_discrete_law,
+)
+from jaxlat._surrogate.domain.from_data import guess_marginals
 from jaxlat._surrogate.domain.laws import Law
 from jaxlat._surrogate.domain.scipy_laws import is_distribution, is_frozen_uniform, read_law
 
@@ -20,10 +27,10 @@ MAX_DOMAIN_DIM = 10_000
 _MAX_BOUND = 1e300
 # A repr lists so many entries in full, and abbreviates more.
 _SHOWN_BOUNDS = 4
-_SHOWN_INPUTS = 6
+_SHOWN_INPUTS = 32
 
-# A distribution, or a pair (lower, upper).
-Marginal = Distribution | Real[ArrayLike, "2"] | Convertible
+# A distribution, categories, or a pair (lower, upper).
+Marginal = Distribution | Categories | Real[ArrayLike, "2"] | Convertible
 
 
 class _Input(NamedTuple):
@@ -158,17 +165,17 @@ class Torus(Box):
 
 
 class Inputs(Domain):
-    """Independent inputs, each with a range or a distribution.
+    """Independent inputs, each with a range, a distribution or `Categories`.
 
     Errors, means, variances and Sobol indices are under their joint law, which is uniform on a
     range. A surrogate is a polynomial in each input, or in its logarithm for a law such as the
     lognormal, and clamps an input beyond the quantiles 1e-12 and 1 - 1e-12.
 
     Args:
-        marginals: A dict or a sequence whose entries are pairs ``(lower, upper)`` and frozen
-            continuous `scipy.stats` distributions with a finite variance. A function on the domain
-            gets an array (m, d), with its columns in this order. The keys of a dict become
-            `names`; those of a sequence are ``"x0"``, ``"x1"``, and so on.
+        marginals: A dict or a sequence whose entries are pairs ``(lower, upper)``, `Categories`,
+            and frozen `scipy.stats` distributions with a finite variance, which may be discrete. A
+            function on the domain gets an array (m, d), with its columns in this order. The keys
+            of a dict become `names`; those of a sequence are ``"x0"``, ``"x1"``, and so on.
 
     >>> from scipy import stats
     >>> jl.Inputs({"load": stats.gumbel_r(10, 2), "length": (1.0, 2.0)})
@@ -207,6 +214,33 @@ class Inputs(Domain):
         )
         self.names = tuple(marginals)
         self._marginals = Frozen(tuple(columns))
+
+    @classmethod
+    def from_data(cls, table: Real[ArrayLike, " m *_d"] | Convertible | Columns) -> "Inputs":
+        """Guess the inputs from a table's columns, on the host. The repr shows what was assumed.
+
+        | Column | Input |
+        |---|---|
+        | Whole numbers that span at most 64 values | ``randint``, from the least to the greatest |
+        | Other numbers | Their range, with a margin of 5% or more that does not cross zero |
+        | Text, booleans, or a categorical dtype | Equally likely `Categories`, sorted |
+        | A constant, an identifier, dates, or over 64 labels | None, with a warning |
+        | Numbers as text, such as ``"1,5"`` | An error that names a cell |
+
+        Empty cells are passed over, with a warning. Statistics are under these uniform and
+        independent laws, and not under the distribution of the rows.
+
+        Args:
+            table: A data frame, a dict of columns or an array (m, d), without the outputs. No
+                column of an array can be left out, so one that is no input is an error.
+
+        Returns:
+            `Inputs` with the names of the columns.
+
+        >>> jl.Inputs.from_data({"metal": ["tin", "zinc", "tin"], "bolts": [2, 4, 3]})
+        Inputs(metal=Categories(['tin', 'zinc']), bolts=randint(2, 5))
+        """
+        return cls(guess_marginals(table))
 
     @property
     def _inputs(self) -> _AllInputs:
@@ -279,16 +313,20 @@ def checked_domain(domain: Domain, caller: str) -> Domain:
 
 def _read_input(marginal: Any, name: str) -> _Input:
     """Read a distribution or a pair (lower, upper), or raise an error that calls it `name`."""
+    if isinstance(marginal, Categories):
+        law = read_categories(marginal)
+        return _Input(law.lower, law.upper, law)
     if is_distribution(marginal):
-        law = read_law(marginal, name)
+        read = read_discrete_law if is_discrete_law(marginal) else read_law
+        law = read(marginal, name)
         if is_frozen_uniform(marginal):
             return _Input(law.lower, law.upper, law=None)
         return _Input(law.lower, law.upper, law)
 
     if not _is_pair(marginal):
         raise TypeError(
-            f"{name} must be a pair (lower, upper) or a frozen scipy.stats distribution of one "
-            f"variable, such as stats.norm(0, 1), not {marginal!r}"
+            f"{name} must be a pair (lower, upper), Categories(labels) or a frozen scipy.stats "
+            f"distribution of one variable, such as stats.norm(0, 1), not {marginal!r}"
         )
     lower, upper = _as_bound(marginal, f"the range of {name}")
     if not lower < upper:

@@ -1,16 +1,27 @@
 """Parsing and checking the points that a caller gives, as arrays or as data frames."""
 
-from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxlat._core.arguments.checks import as_host_array, as_points, require_last_axis, warn
-from jaxlat._core.tracing.modes import default_float, is_concrete, to_device
+from jaxlat._core.arguments.checks import (
+    as_host_array,
+    as_points,
+    as_real,
+    fetch_arrays,
+    require_last_axis,
+    warn,
+)
+from jaxlat._core.backend import AnyArray
+from jaxlat._core.tracing.modes import default_float, is_concrete, is_readable, to_device
 from jaxlat._surrogate.domain.chart import Chart, chart_of
 from jaxlat._surrogate.domain.domains import Domain, Inputs, describe_coordinate, input_labels
+from jaxlat._surrogate.domain.labels import index_labels, index_traced_labels, require_indices
+from jaxlat._surrogate.domain.laws import SCORES
+from jaxlat._surrogate.domain.tables import select_columns, stack_columns
 
 # Rounding a point by more than this fraction of its range is worth a warning.
 _COARSE_ROUNDING = 1e-4
@@ -20,6 +31,10 @@ _FLOAT32_SLACK = 2e-7
 _MAX_SLACK = 1e-3
 # It may always miss it by this fraction of the range, which covers arithmetic in float64.
 _FLOAT64_SLACK = 1e-12
+# A point is well outside if u passes an end by this: 1% of a range, or 2% of a law's deviation.
+_WELL_OUTSIDE = 0.02
+# A warning names at most so many inputs.
+_NAMED_INPUTS = 3
 
 
 def as_host_points(domain: Domain, x: Any, name: str) -> np.ndarray:
@@ -27,30 +42,38 @@ def as_host_points(domain: Domain, x: Any, name: str) -> np.ndarray:
 
     On `Inputs`, the columns of a data frame are matched to the inputs' names.
     """
-    if isinstance(domain, Inputs):
-        x = _select_columns(x, domain.names, name)
-    array = as_host_array(x, name)
+    array = as_host_array(_match_names(domain, x, name), name)
     if array.dtype.kind == "c":
         raise TypeError(f"{name} must be real, not complex")
     require_last_axis(array, domain.dim, name)
+    _require_indices(chart_of(domain), array, name)
     return array
 
 
 def as_reference(
-    domain: Domain, x: Any, name: str, least: DTypeLike = np.float64
+    domain: Domain, x: Any, name: str, least: DTypeLike = np.float64, *, warns: bool = True
 ) -> tuple[Array, bool]:
     """Convert points to a JAX array, and tell whether it is in reference coordinates already.
 
     Points on the host are mapped there, in float64, so that they lose no digits. They end in their
     own dtype or in `least`, whichever is wider. JAX arrays are left for the caller to map.
+    If it `warns`, points that are well outside the domain draw a warning that they are clamped.
     """
     chart = chart_of(domain)
+    x = _match_names(domain, x, name)
     if isinstance(x, Array) or not is_concrete(x):
         x = as_points(x, domain.dim, name)
         _check_resolution(chart, x.dtype)
+        if is_readable(x) and (warns or chart.unordered.any()):
+            on_host = jax.device_get(x)
+            _require_indices(chart, on_host, name)
+            if warns:
+                _warn_of_clamping(chart, on_host, name)
         return x, False
 
     x = as_host_points(domain, x, name)
+    if warns:
+        _warn_of_clamping(chart, x, name)
     stays_float32 = np.result_type(x, least) == np.float32
     dtype = np.dtype(np.float32) if stays_float32 else default_float()
     with np.errstate(over="ignore", invalid="ignore"):
@@ -67,6 +90,8 @@ def require_inside(domain: Domain, x: object, name: str) -> None:
     beyond_an_end = (points < domain.lower - slack) | (points > domain.upper + slack)
     wrong = (beyond_an_end & ~chart.periodic) | ~np.isfinite(points)
     if not wrong.any():
+        _require_possible_values(chart, points, name)
+        _check_units(chart, points, name)
         return
 
     row, j = np.argwhere(wrong)[0]
@@ -81,27 +106,121 @@ def require_inside(domain: Domain, x: object, name: str) -> None:
     )
 
 
-def _select_columns(x: Any, wanted: tuple[str, ...], name: str) -> Any:
-    """Stack the wanted columns of a table in their order. Without named columns, return x."""
-    columns = _list_columns(x)
-    if not any(isinstance(column, str) for column in columns):
+def _match_names(domain: Domain, x: Any, name: str) -> Any:
+    """Stack the columns that have the inputs' names, in their order. Without names, return x."""
+    if not isinstance(domain, Inputs):
         return x
-    for label in wanted:
-        if columns.count(label) != 1:
-            raise ValueError(f"{name} must have one column named {label!r}, but has {columns}")
-    return np.column_stack([as_host_array(x[label], f"column {label!r}") for label in wanted])
+    columns = select_columns(x, domain.names, name)
+    if columns is None and chart_of(domain).unordered.any():
+        columns = _split_rows_with_text(x, domain.dim)
+    if columns is None:
+        return x
+    arrays = [_read_column(domain, j, column) for j, column in enumerate(columns)]
+    return stack_columns(arrays, name)
 
 
-def _list_columns(x: Any) -> list[Any]:
-    """List the column names of a dict, a record array, an Arrow table or a data frame."""
-    if isinstance(x, Mapping):
-        return list(x)
-    dtype = getattr(x, "dtype", None)
-    if getattr(dtype, "names", None):
-        return list(x.dtype.names)
-    if hasattr(x, "column_names"):  # an Arrow table, whose `columns` are the data
-        return list(x.column_names)
-    return list(getattr(x, "columns", ()))
+def _split_rows_with_text(x: Any, dim: int) -> list[Any] | None:
+    """Return the columns of points such as ``[1.5, "steel"]``, or None if they hold no text."""
+    if getattr(getattr(x, "dtype", None), "kind", "O") != "O" or not is_concrete(x):
+        return None
+    cells = np.asarray(x, dtype=object)
+    if cells.shape[-1:] != (dim,) or not any(isinstance(cell, str) for cell in cells.flat):
+        return None
+    return [cells[..., j].tolist() for j in range(dim)]
+
+
+def _require_indices(chart: Chart, x: np.ndarray, name: str) -> None:
+    """Raise unless host points (..., d) hold the index of a label for each of the categories."""
+    for j, law in chart.laws.items():
+        if law.labels is not None:
+            where = f"{describe_coordinate(chart.domain, j)} of {name}"
+            require_indices(x[..., j], law.labels, where)
+
+
+def _require_possible_values(chart: Chart, points: np.ndarray, name: str) -> None:
+    """Raise if a sample lies between the values of a discrete law."""
+    for j, law in chart.laws.items():
+        if law.values is None:
+            continue
+        column = np.clip(points[:, j], law.values[0], law.values[-1])
+        nearest = law.from_reference(law.gain * (column - law.origin) + law.offset)
+        wrong = np.abs(column - nearest) > _FLOAT32_SLACK * np.abs(column) + _FLOAT64_SLACK
+        if wrong.any():
+            row = np.argmax(wrong)
+            raise ValueError(
+                f"{name} has {points[row, j]} in row {row}, {describe_coordinate(chart.domain, j)}"
+                f", which {law.description} never takes. Give that input a range, or drop the row"
+            )
+
+
+def _read_column(domain: Inputs, j: int, column: Any) -> AnyArray:
+    """Convert the column of input j to numbers, which stay on the host unless they are traced."""
+    name = f"column {domain.names[j]!r}"
+    law = chart_of(domain).laws.get(j)
+    if law is not None and law.labels is not None:
+        if is_concrete(column):
+            return index_labels(fetch_arrays(column), law.labels, name)
+        return index_traced_labels(as_real(column, name), law.labels)
+    return as_host_array(column, name) if is_concrete(column) else as_real(column, name)
+
+
+def _is_well_outside(chart: Chart, points: np.ndarray) -> np.ndarray:
+    """Tell which coordinates of host points clamping would move by more than a little."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        u = chart.to_reference(points.astype(np.float64))
+    return (u < chart.low - _WELL_OUTSIDE) | (u > chart.high + _WELL_OUTSIDE)
+
+
+def _describe_ends(chart: Chart, j: int) -> str:
+    """Write the interval to which coordinate j is clamped."""
+    lower = chart.domain.lower[j]
+    upper = chart.domain.upper[j]
+    if j in chart.laws:
+        lower, upper = chart.laws[j].at_scores(SCORES[[0, -1]])
+    return f"[{lower:g}, {upper:g}]"
+
+
+def _warn_of_clamping(chart: Chart, x: np.ndarray, name: str) -> None:
+    """Warn of points well outside the domain.
+
+    The text has no value or row in it, so that Python shows it once for a loop of calls.
+    """
+    if x.size == 0 or chart.periodic.all():
+        return
+    points = x.reshape(-1, chart.domain.dim)
+    extremes = np.array([np.fmin.reduce(points), np.fmax.reduce(points)])
+    outside = np.flatnonzero(_is_well_outside(chart, extremes).any(axis=0))
+    if not len(outside):
+        return
+    labels = input_labels(chart.domain)
+    clamps = ", ".join(
+        f"{labels[j]} to {_describe_ends(chart, j)}" for j in outside[:_NAMED_INPUTS]
+    )
+    if len(outside) > _NAMED_INPUTS:
+        clamps += f" and {len(outside) - _NAMED_INPUTS} more"
+    warn(
+        f"{name} has points well outside the domain. A surrogate does not extrapolate, and clamps "
+        f"{clamps}. Check the units, or fit on a wider domain"
+    )
+
+
+def _check_units(chart: Chart, points: np.ndarray, name: str) -> None:
+    """Raise if most samples lie where their law has no mass to speak of, and warn if some do."""
+    if not chart.laws:
+        return
+    counts = (_is_well_outside(chart, points) & chart.has_law).sum(axis=0)
+    if not counts.any():
+        return
+    j = int(np.argmax(counts))
+    message = (
+        f"{name} runs from {points[:, j].min():g} to {points[:, j].max():g} in "
+        f"{describe_coordinate(chart.domain, j)}, but {chart.laws[j].description} has nearly all "
+        f"its mass in {_describe_ends(chart, j)}, and {counts[j]} of the {len(points)} rows would "
+        "be clamped to that. Check that the data and the law have the same units"
+    )
+    if 2 * counts[j] > len(points):
+        raise ValueError(message)
+    warn(message)
 
 
 def _check_resolution(chart: Chart, dtype: DTypeLike) -> None:

@@ -1,9 +1,12 @@
-"""A continuous distribution as the numbers that a surrogate needs.
+"""A distribution as the numbers that a surrogate needs.
 
 Expectations under a law use one quadrature rule: the trapezoidal rule in the normal score z, where
 the input is the quantile x(z) = F^-1(Phi(z)). With equally spaced scores z_i,
 
     E g(x) ~ sum_i m_i g(x(z_i)),    m_i proportional to exp(-z_i^2 / 2).
+
+A law for which that rule is not accurate, such as a discrete one or one with a gap, has a rule of
+its own.
 """
 
 from typing import NamedTuple
@@ -21,7 +24,16 @@ SCORES = np.linspace(-7, 7, 1025)
 SAMPLED = np.abs(SCORES) <= 4.75
 
 TRANSFORMS: dict[int, np.ufunc] = {LINEAR: np.positive, LOGARITHM: np.log, ARCSINH: np.arcsinh}
+# A law's polynomials stop where their recurrence loses this much of their orthonormality,
+_ORTHONORMAL_TOLERANCE = 1e-11
+# or where they exceed this size in the middle of a gap.
+_MAX_SIZE_IN_GAP = 1e6
+# A point that leaves a gap goes about this fraction of the way through the support beside it.
+_ROOM_BY_GAP = 0.05
+
 _INVERSES: dict[int, np.ufunc] = {LINEAR: np.positive, LOGARITHM: np.exp, ARCSINH: np.sinh}
+
+Label = str | bool | int | float
 
 
 class Law(NamedTuple):
@@ -44,10 +56,28 @@ class Law(NamedTuple):
     offset: float
     nodes: np.ndarray  # u at each of the SCORES
     centres: np.ndarray
-    couplings: np.ndarray
+    couplings: np.ndarray  # as many as the law has polynomials, which is at most MAX_DEGREE
+    own_nodes: np.ndarray | None = None  # u at the nodes of its own rule, if it has one
+    own_masses: np.ndarray | None = None
+    gaps: np.ndarray | None = None  # u at the ends of each interval without mass, (gaps, 2)
+    values: np.ndarray | None = None  # of a discrete law: x at each of its own nodes
+    labels: tuple[Label, ...] | None = None  # of categories, whose values are 0, 1, ...
+
+    @property
+    def rule(self) -> tuple[np.ndarray, np.ndarray]:
+        """The nodes u and the masses of the rule under which the p_l are orthonormal."""
+        if self.own_nodes is None or self.own_masses is None:
+            return self.nodes, masses()
+        return self.own_nodes, self.own_masses
 
     def from_reference(self, u: np.ndarray) -> np.ndarray:
-        """Map reference coordinates to inputs x that lie strictly inside the support."""
+        """Map reference coordinates to inputs x that lie strictly inside the support.
+
+        Under a discrete law, x is the nearest of its values.
+        """
+        if self.values is not None:
+            nodes, _ = self.rule
+            return self.values[np.searchsorted((nodes[1:] + nodes[:-1]) / 2, u)]
         invert = _INVERSES[self.transform]
         x = self.origin + self.width * invert((u - self.offset) / self.gain)
         # A law may crowd closer to an end than float64 resolves, and f may be singular there.
@@ -58,10 +88,85 @@ class Law(NamedTuple):
 
     def at_scores(self, scores: np.ndarray) -> np.ndarray:
         """Return the quantiles x = F^-1(Phi(z)) at the normal scores z."""
-        return self.from_reference(np.interp(scores, SCORES, self.nodes))
+        if self.values is not None:
+            from scipy.special import ndtr
+
+            _, weights = self.rule
+            return self.values[np.searchsorted(np.cumsum(weights)[:-1], ndtr(scores))]
+        return self.from_reference(self.leave_gaps(np.interp(scores, SCORES, self.nodes)))
+
+    def leave_gaps(self, u: np.ndarray) -> np.ndarray:
+        """Move each u that is in a gap to just beyond its nearer end. Distinct u stay distinct."""
+        if self.gaps is None:
+            return u
+        for index, (low, high) in enumerate(self.gaps):
+            # The room on either side is a small part of the support up to the next gap.
+            start = self.gaps[index - 1, 1] if index else self.nodes.min()
+            stop = self.gaps[index + 1, 0] if index + 1 < len(self.gaps) else self.nodes.max()
+            fraction = (u - low) / (high - low)
+            below = low - _ROOM_BY_GAP * (low - start) * (1 + fraction)
+            above = high + _ROOM_BY_GAP * (stop - high) * (2 - fraction)
+            u = np.where((u > low) & (u < high), np.where(fraction < 0.5, below, above), u)
+        return u
 
 
 def masses() -> np.ndarray:
     """Return the quadrature weights m_i of the nodes, which add up to 1."""
     density = np.exp(-(SCORES**2) / 2)
     return density / density.sum()
+
+
+def compute_recurrence(nodes: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the centres a_l and the couplings b_l of a rule's orthonormal polynomials.
+
+        a_l = E[u p_l^2],    b_l p_(l+1) = (u - a_l) p_l - b_(l-1) p_(l-1),    E[p_(l+1)^2] = 1.
+
+    This is Stieltjes' procedure (Gautschi, Orthogonal Polynomials, 2004, section 2.2.3), with each
+    new polynomial orthogonalised against all the earlier ones.
+    """
+    count = min(MAX_DEGREE, len(nodes))
+    # Row l holds sqrt(m_i) p_l(u_i), so that expectations are dot products.
+    vectors = np.zeros((count + 1, len(nodes)))
+    vectors[0] = np.sqrt(weights)
+    centres = np.zeros(count)
+    couplings = np.zeros(count)
+    for degree in range(count):
+        following = nodes * vectors[degree]
+        centres[degree] = following @ vectors[degree]
+        for _ in range(2):  # once is not enough to stay orthogonal
+            following -= (vectors @ following) @ vectors
+        couplings[degree] = np.linalg.norm(following)
+        if couplings[degree] == 0:  # the rule has no further polynomial
+            return centres[: degree + 1], couplings[: degree + 1]
+        vectors[degree + 1] = following / couplings[degree]
+    return centres, couplings
+
+
+def tabulate_polynomials(centres: np.ndarray, couplings: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """Evaluate the polynomials of one recurrence at the points u, in a table (degrees, points)."""
+    table = np.ones((len(centres), len(u)))
+    coupled_previous = np.zeros_like(u)
+    for degree in range(len(centres) - 1):
+        following = (u - centres[degree]) * table[degree] - coupled_previous
+        coupled_previous = couplings[degree] * table[degree]
+        table[degree + 1] = following / couplings[degree]
+    return table
+
+
+def with_own_rule(law: Law, nodes: np.ndarray, weights: np.ndarray) -> Law:
+    """Give a law another rule, and those of its polynomials that can be evaluated accurately.
+
+    The recurrence is unstable at isolated nodes, and the polynomials grow exponentially in a gap.
+    """
+    centres, couplings = compute_recurrence(nodes, weights)
+    with np.errstate(all="ignore"):
+        table = tabulate_polynomials(centres, couplings, nodes)
+        errors = np.abs((table * weights) @ table.T - np.eye(len(table)))
+        is_sound = np.tril(errors).max(axis=1) < _ORTHONORMAL_TOLERANCE
+        if law.gaps is not None:
+            in_gaps = tabulate_polynomials(centres, couplings, law.gaps.mean(axis=1))
+            is_sound &= np.abs(in_gaps).max(axis=1) < _MAX_SIZE_IN_GAP
+    count = max(2, int(np.cumprod(is_sound).sum()))
+    return law._replace(
+        centres=centres[:count], couplings=couplings[:count], own_nodes=nodes, own_masses=weights
+    )

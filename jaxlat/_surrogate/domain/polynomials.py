@@ -1,4 +1,12 @@
-"""The polynomials in the reference coordinates that are orthonormal under a domain's laws."""
+"""The polynomials in the reference coordinates that are orthonormal under a domain's laws.
+
+Categories have *contrasts* in their place: K - 1 functions of the K labels, which are orthonormal
+and have the mean zero. With the labels' probabilities p, any such functions satisfy
+
+    sum_l c_l(a) c_l(b) = [a = b] / p_a - 1.
+
+So a prior that gives them all one variance treats the labels alike, whatever their order.
+"""
 
 import functools
 from typing import NamedTuple
@@ -8,26 +16,35 @@ import numpy as np
 from jaxlat._core import backend
 from jaxlat._core.backend import AnyArray
 from jaxlat._surrogate.domain.chart import CACHED_CHARTS, Chart
-from jaxlat._surrogate.domain.laws import MAX_DEGREE
+from jaxlat._surrogate.domain.laws import MAX_DEGREE, Law
 
 _Pair = tuple[AnyArray, AnyArray]
 
 
 class _Recurrence(NamedTuple):
-    """The coefficients of all the laws side by side, in arrays of shape (MAX_DEGREE, laws)."""
+    """The coefficients of all the laws side by side, in arrays of shape (MAX_DEGREE, laws).
+
+    The divisors are the couplings, but infinite from a law's last polynomial on. So any further
+    ones are zero.
+    """
 
     centres: np.ndarray
     couplings: np.ndarray
+    divisors: np.ndarray
 
 
 @functools.lru_cache(maxsize=CACHED_CHARTS)
 def _stack_recurrences(chart: Chart) -> _Recurrence:
-    centres = np.empty((MAX_DEGREE, len(chart.laws)))
-    couplings = np.empty((MAX_DEGREE, len(chart.laws)))
+    centres = np.zeros((MAX_DEGREE, len(chart.laws)))
+    couplings = np.zeros_like(centres)
+    divisors = np.full_like(centres, np.inf)
     for column, law in enumerate(chart.laws.values()):
-        centres[:, column] = law.centres
-        couplings[:, column] = law.couplings
-    return _Recurrence(centres, couplings)
+        count = len(law.centres)
+        centres[:count, column] = law.centres
+        couplings[:count, column] = law.couplings
+        if law.labels is None:
+            divisors[: count - 1, column] = law.couplings[:-1]
+    return _Recurrence(centres, couplings, divisors)
 
 
 def evaluate_law_polynomials(chart: Chart, u: AnyArray, count: int) -> AnyArray:
@@ -42,18 +59,58 @@ def evaluate_law_polynomials(chart: Chart, u: AnyArray, count: int) -> AnyArray:
     xp = backend.namespace(u)
     real_dtype = np.finfo(u.dtype).dtype  # u is complex when the host takes a derivative
     recurrence = _stack_recurrences(chart)
-    centres = recurrence.centres[:count, :, None].astype(real_dtype)
-    couplings = recurrence.couplings[:count, :, None].astype(real_dtype)
+    by_degree = tuple(array[:count, :, None].astype(real_dtype) for array in recurrence)
 
-    def step(state: _Pair, coefficients: _Pair) -> tuple[_Pair, AnyArray]:
+    def step(state: _Pair, coefficients: tuple[AnyArray, ...]) -> tuple[_Pair, AnyArray]:
         coupled_previous, current = state  # b_(l-1) p_(l-1), and p_l
-        centre, coupling = coefficients
+        centre, coupling, divisor = coefficients
         coupled_current = coupling * current
-        following = ((u - centre) * current - coupled_previous) / coupling
+        following = ((u - centre) * current - coupled_previous) / divisor
         return (coupled_current, following), current
 
     start = (xp.zeros_like(u), xp.ones_like(u))
-    return backend.scan(step, start, (centres, couplings))
+    polynomials = backend.scan(step, start, by_degree)
+    if not chart.unordered.any():
+        return polynomials
+    is_unordered = chart.unordered[chart.has_law][None, :, None]
+    return xp.where(is_unordered, _look_up_contrasts(chart, u, count), polynomials)
+
+
+def _build_contrasts(law: Law) -> np.ndarray:
+    """Return the constant and the contrasts of categories, in a table (degrees, labels).
+
+    They are the rows of the reflection that swaps e_0 and sqrt(p), divided by sqrt(p).
+    """
+    roots = np.sqrt(law.rule[1])
+    identity = np.eye(len(roots))
+    normal = roots + identity[0]
+    return (np.outer(normal, normal) / normal[0] - identity) / roots
+
+
+@functools.lru_cache(maxsize=CACHED_CHARTS)
+def _stack_contrasts(chart: Chart) -> np.ndarray:
+    """Return the tables of all laws in shape (laws, labels, MAX_DEGREE), padded with zeros."""
+    most_labels = chart.polynomial_counts[chart.unordered].max()
+    tables = np.zeros((len(chart.laws), most_labels, MAX_DEGREE))
+    for table, law in zip(tables, chart.laws.values(), strict=True):
+        if law.labels is not None:
+            table[: len(law.labels), : len(law.labels)] = _build_contrasts(law).T
+    return tables
+
+
+def _look_up_contrasts(chart: Chart, u: AnyArray, count: int) -> AnyArray:
+    """Evaluate the first `count` contrasts at the labels nearest to u, of shape (laws, m)."""
+    xp = backend.namespace(u)
+    real_dtype = np.finfo(u.dtype).dtype
+    tables = _stack_contrasts(chart)[:, :, :count].astype(real_dtype)
+    law_count, most_labels, _ = tables.shape
+    spacing = chart.gain[chart.has_law, None].astype(real_dtype)
+    first = chart.low[chart.has_law, None].astype(real_dtype)
+    positions = xp.nan_to_num(xp.rint((u.real - first) / spacing))
+    indices = xp.clip(positions, 0, most_labels - 1).astype(np.int32)
+    rows = indices + most_labels * np.arange(law_count, dtype=np.int32)[:, None]
+    contrasts = backend.take(tables.reshape(-1, count), rows)
+    return xp.moveaxis(contrasts, -1, 0) + 0 * u[None]  # which passes a NaN on
 
 
 def count_table_rows(chart: Chart, bits: int) -> int:

@@ -4,6 +4,7 @@ SciPy has two interfaces, and both are read: frozen distributions such as ``stat
 the newer random variables such as ``stats.Normal(mu=0, sigma=1)``.
 """
 
+import contextlib
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -19,8 +20,11 @@ from jaxlat._surrogate.domain.laws import (
     SCORES,
     TRANSFORMS,
     Law,
+    compute_recurrence,
     masses,
+    with_own_rule,
 )
+from jaxlat._surrogate.domain.refinement import needs_refinement, refine_rule
 
 # A tail's quantiles are asked for in so many parts, so that an error far out loses only those.
 _TAIL_PARTS = 16
@@ -35,6 +39,19 @@ _SKEWNESS_ROUNDING = 1e-6
 _MAX_LINEAR_WIDTHS = 50
 # Tails are heavy if they hold at least one part in so many of the second moment.
 _HEAVY_PARTS = 100
+# A tail's exponent is measured between these normal scores. It is that of a power law if its two
+# measurements agree to this fraction, and it counts as 2 up to this value.
+_TAIL_SCORES = np.array([4.5, 5.5, 6.5])
+_POWER_LAW_TOLERANCE = 0.02
+_INFINITE_VARIANCE_EXPONENT = 2.005
+# A law has a spike at an end if the mass within t of it goes as t^a, with a below this. A logarithm
+# would give the spike nearly all the room, and leave x itself unresolved.
+_SPIKE_EXPONENT = 0.07
+# A tail is light if doubling the logarithm of its probability takes it less than so many times as
+# far. For an exponential tail that is 2.
+_LIGHT_TAIL_RATIO = 3
+# An interval that has some density, but no mass to speak of, is a gap from so many deviations.
+_LEAST_FAINT_GAP = 0.5
 
 
 class _Moments(NamedTuple):
@@ -71,28 +88,41 @@ def is_frozen_uniform(marginal: object) -> bool:
 
 def read_law(marginal: Any, name: str) -> Law:
     """Tabulate a SciPy distribution, or raise an error that calls it `name`."""
-    _require_one_continuous_law(marginal, name)
-    description = _describe(marginal)
+    require_one_law(marginal, name)
+    description = describe_law(marginal)
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # SciPy doubts its own far tails, which are checked here
         lower, upper = map(float, marginal.support())
         variance = marginal.var() if hasattr(marginal, "var") else marginal.variance()
         if not lower < upper:
             raise ValueError(f"{name} has invalid parameters: {description} is no distribution")
-        # SciPy gives NaN both for a variance that is undefined and for one that it does not know.
-        seems_infinite = np.isnan(variance) and _has_heavy_tails(_read_quantiles(marginal, name))
-        if np.isinf(variance) or seems_infinite:
-            raise ValueError(
-                f"{name} has no finite variance, so errors and indices under {description} mean "
-                "nothing. Truncate it, or choose a law with lighter tails"
-            )
+        if np.isinf(variance):
+            raise no_variance_error(name, description)
         quantiles = _read_quantiles(marginal, name)
+        # SciPy gives NaN both for a variance that is undefined and for one that it does not know.
+        # It may also give any number, from a formula or an integral that does not hold.
+        seems_infinite = not variance > 0 and _has_heavy_tails(quantiles)
+        if seems_infinite or _has_slow_power_tail(quantiles, lower, upper):
+            raise no_variance_error(name, description)
+        law = _tabulate_law(description, quantiles, lower, upper)
+        return _refine_law(law, marginal) if needs_refinement(law.nodes) else law
 
+
+def no_variance_error(name: str, description: str) -> ValueError:
+    """Build the error for a law whose variance is infinite or undefined."""
+    return ValueError(
+        f"{name} has no finite variance, so errors and indices under {description} mean "
+        "nothing. Truncate it, or choose a law with lighter tails"
+    )
+
+
+def _tabulate_law(description: str, quantiles: np.ndarray, lower: float, upper: float) -> Law:
+    """Build the law with these quantiles at the SCORES, under the equally spaced rule."""
     transform = _choose_transform(quantiles, lower, upper)
     transformed = TRANSFORMS[transform.code]((quantiles - transform.origin) / transform.width)
     moments = _compute_moments(transformed)
     nodes = (transformed - moments.mean) / moments.deviation
-    centres, couplings = _compute_recurrence(nodes)
+    centres, couplings = compute_recurrence(nodes, masses())
     return Law(
         description=description,
         lower=lower,
@@ -108,41 +138,75 @@ def read_law(marginal: Any, name: str) -> Law:
     )
 
 
-def _require_one_continuous_law(marginal: Any, name: str) -> None:
-    """Refuse a discrete law, a family without its parameters, and an array of laws."""
+def _refine_law(law: Law, marginal: Any) -> Law:
+    """Give the law an adaptive rule, and find its gaps."""
+    from scipy.special import ndtr
+
+    lower_quantile, upper_quantile = quantile_functions(marginal)
+
+    def reference_at(scores: np.ndarray) -> np.ndarray:
+        x = np.full(len(scores), np.nan)
+        for side, quantile in (scores < 0, lower_quantile), (scores >= 0, upper_quantile):
+            if side.any():
+                with contextlib.suppress(ValueError, RuntimeError, OverflowError):
+                    x[side] = quantile(ndtr(-np.abs(scores[side])))
+        return law.gain * TRANSFORMS[law.transform]((x - law.origin) / law.width) + law.offset
+
+    def reference_by_score(scores: np.ndarray) -> np.ndarray:
+        return direction * reference_at(scores)
+
+    # The logarithm of the distance from an upper end falls as x rises.
+    direction = np.sign(law.nodes[-1] - law.nodes[0])
+    nodes, weights, jumps = refine_rule(direction * law.nodes, reference_by_score)
+    if direction < 0:
+        nodes = -nodes[::-1]
+        weights = weights[::-1]
+        jumps = -jumps[::-1, ::-1]
+    if len(jumps):
+        is_empty = marginal.pdf(law.from_reference(jumps.mean(axis=1))) == 0
+        gaps = jumps[is_empty | (jumps[:, 1] - jumps[:, 0] > _LEAST_FAINT_GAP)]
+        in_gap = ((nodes[:, None] > gaps[:, 0]) & (nodes[:, None] < gaps[:, 1])).any(axis=1)
+        nodes = nodes[~in_gap]
+        weights = weights[~in_gap] / weights[~in_gap].sum()
+        law = law._replace(gaps=gaps if len(gaps) else None)
+    return with_own_rule(law, nodes, weights)
+
+
+def require_one_law(marginal: Any, name: str) -> None:
+    """Refuse a family without its parameters, and an array of laws."""
     family = getattr(marginal, "dist", marginal)
-    class_names = " ".join(base.__name__ for base in type(family).__mro__)
-    if "discrete" in class_names.lower() or not hasattr(marginal, "pdf"):
-        raise ValueError(
-            f"{name} is a discrete law, and a surrogate needs continuous inputs. Fit one for each "
-            "of its values, or use a continuous law"
-        )
     if family is marginal and getattr(marginal, "numargs", None):
         raise TypeError(f"{name} needs its parameters: pass {marginal.name}({marginal.shapes})")
     if np.ndim(marginal.support()[0]):
         raise ValueError(f"{name} has arrays as parameters: give one distribution for each input")
 
 
-def _describe(marginal: Any) -> str:
+def describe_law(marginal: Any) -> str:
     """Write the distribution on one line, such as ``lognorm(0.2, scale=200)``."""
     if hasattr(marginal, "args"):
         family = getattr(marginal, "dist", marginal)
-        arguments = [f"{float(value):g}" for value in marginal.args]
-        arguments += [f"{key}={float(value):g}" for key, value in marginal.kwds.items()]
+        arguments = [_format_parameter(value) for value in marginal.args]
+        arguments += [f"{key}={_format_parameter(value)}" for key, value in marginal.kwds.items()]
         return f"{family.name}({', '.join(arguments)})"
     if type(marginal).__str__ is object.__str__:
         return type(marginal).__name__
     return " ".join(str(marginal).split())
 
 
+def _format_parameter(value: Any) -> str:
+    return "[...]" if np.ndim(value) else f"{float(value):g}"
+
+
+def quantile_functions(marginal: Any) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """Return the quantile as a function of the probability below it, and of that above it."""
+    if hasattr(marginal, "ppf"):
+        return marginal.ppf, marginal.isf
+    return marginal.icdf, marginal.iccdf
+
+
 def _read_quantiles(marginal: Any, name: str) -> np.ndarray:
     """Return the quantiles at the SCORES, taking each half from its own tail for accuracy."""
-    if hasattr(marginal, "ppf"):
-        lower_quantile = marginal.ppf
-        upper_quantile = marginal.isf
-    else:
-        lower_quantile = marginal.icdf
-        upper_quantile = marginal.iccdf
+    lower_quantile, upper_quantile = quantile_functions(marginal)
     below = _read_tail(lower_quantile, -1, name)
     above = _read_tail(upper_quantile, 1, name)
     quantiles = np.append(np.flip(below[1:]), above)  # both halves start at the median
@@ -179,6 +243,38 @@ def _has_heavy_tails(quantiles: np.ndarray) -> bool:
     return not light  # NaN counts as heavy
 
 
+def _measure_exponents(scores: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    """Return |d log p / d log distance| between normal scores whose tails have the masses p."""
+    from scipy.special import log_ndtr
+
+    return np.abs(np.diff(log_ndtr(-np.abs(scores))) / np.diff(np.log(np.abs(distances))))
+
+
+def _has_slow_power_tail(quantiles: np.ndarray, lower: float, upper: float) -> bool:
+    """Tell whether an unbounded tail has the mass |x|^-a beyond x, for a constant a <= 2."""
+    for direction, end in (-1, lower), (1, upper):
+        distances = np.interp(direction * _TAIL_SCORES, SCORES, quantiles) - np.median(quantiles)
+        inner, outer = _measure_exponents(_TAIL_SCORES, distances)
+        is_power_law = outer < (1 + _POWER_LAW_TOLERANCE) * inner
+        if np.isinf(end) and is_power_law and outer < _INFINITE_VARIANCE_EXPONENT:
+            return True
+    return False
+
+
+def _is_spike_with_light_tail(quantiles: np.ndarray, lower: float, upper: float) -> bool:
+    """Tell whether most of the mass is in a spike at one end, and the other tail is light."""
+    for direction, end in (-1, lower), (1, upper):
+        if np.isinf(end):
+            continue
+        scores = direction * np.array([1.0, 2.0])
+        near = np.interp(scores, SCORES, quantiles) - end
+        is_spike = near[0] == 0 or _measure_exponents(scores, near)[0] < _SPIKE_EXPONENT
+        far, farthest = np.interp(-direction * np.array([4.75, 7]), SCORES, quantiles) - end
+        if is_spike and farthest / far < _LIGHT_TAIL_RATIO:
+            return True
+    return False
+
+
 def _compute_moments(values: np.ndarray) -> _Moments:
     """Integrate the first three moments of a function, given its values at the nodes."""
     mean = float(masses() @ values)
@@ -195,6 +291,8 @@ def _choose_transform(quantiles: np.ndarray, lower: float, upper: float) -> _Tra
     | loses most of its skewness in the log of the distance from 0 or from an end | LOGARITHM |
     | has tails well beyond the exponential's | ARCSINH |
     | is any other | LINEAR |
+
+    A spike with a light tail, such as ``gamma(0.05)``, never gets the logarithm.
     """
     median = float(quantiles[len(quantiles) // 2])
     # For a normal law, this is the standard deviation.
@@ -202,7 +300,8 @@ def _choose_transform(quantiles: np.ndarray, lower: float, upper: float) -> _Tra
     skewness = _compute_moments((quantiles - median) / width).skewness
     skewness_to_beat = abs(skewness) / _SKEWNESS_REDUCTION - _SKEWNESS_ROUNDING
 
-    for origin in (0.0, lower, upper):
+    origins = () if _is_spike_with_light_tail(quantiles, lower, upper) else (0.0, lower, upper)
+    for origin in origins:
         if not np.isfinite(origin) or lower < origin < upper or (quantiles == origin).any():
             continue
         logarithms = np.log((quantiles - origin) / (median - origin))
@@ -211,26 +310,3 @@ def _choose_transform(quantiles: np.ndarray, lower: float, upper: float) -> _Tra
     if np.abs(quantiles - median).max() > _MAX_LINEAR_WIDTHS * width:
         return _Transform(ARCSINH, median, width)
     return _Transform(LINEAR, median, width)
-
-
-def _compute_recurrence(nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the centres a_l and the couplings b_l of the law's orthonormal polynomials.
-
-        a_l = E[u p_l^2],    b_l p_(l+1) = (u - a_l) p_l - b_(l-1) p_(l-1),    E[p_(l+1)^2] = 1.
-
-    This is Stieltjes' procedure on the quadrature rule (Gautschi, Orthogonal Polynomials, 2004,
-    section 2.2.3), with each new polynomial orthogonalised against all the earlier ones.
-    """
-    # Row l holds sqrt(m_i) p_l(u_i), so that expectations are dot products.
-    vectors = np.zeros((MAX_DEGREE + 1, len(nodes)))
-    vectors[0] = np.sqrt(masses())
-    centres = np.zeros(MAX_DEGREE)
-    couplings = np.zeros(MAX_DEGREE)
-    for degree in range(MAX_DEGREE):
-        following = nodes * vectors[degree]
-        centres[degree] = following @ vectors[degree]
-        for _ in range(2):  # once is not enough to stay orthogonal
-            following -= (vectors @ following) @ vectors
-        couplings[degree] = np.linalg.norm(following)
-        vectors[degree + 1] = following / couplings[degree]
-    return centres, couplings

@@ -115,6 +115,8 @@ def prune(problem: Problem, fitted: FittedKernel) -> FittedKernel:
     squares = np.sum((coefficients / sizes) ** 2, axis=1)
     tails = np.cumsum(squares[::-1])[::-1]
     size = 1 + np.count_nonzero(tails > _NEGLIGIBLE * fitted.score**2)
+    if problem.observations.chart.unordered.any():  # the contrasts of a term stay together
+        size = 1 + np.count_nonzero(kernel.variances[1:] >= kernel.variances[ranking[size - 1]])
     if size > (1 - _LEAST_PRUNED) * len(ranking):
         return fitted
     pruned = fit_kernel(problem, kernel.only(ranking[:size]))

@@ -173,6 +173,11 @@ def fit_outputs(problem: Problem, parts: int, warps_values: bool, share: bool) -
     return _try_alone(outputs, shared, queue)
 
 
+def refit_outputs(problem: Problem, parts: int, kernel: Kernel, members: np.ndarray) -> Group:
+    """Fit some of a problem's outputs with a kernel that has no output warp."""
+    return _Outputs(problem, parts, warps_values=False).fit_with(kernel, members)
+
+
 def _unlikeness(shared: Group, observations: int) -> np.ndarray:
     """Return the number of clear terms in the whole group, over that in each output.
 

@@ -8,7 +8,7 @@ from jaxlat._core.tracing.modes import default_float, epsilon, host_precision
 from jaxlat._core.tracing.sizes import next_power_of_two
 from jaxlat._lattice.spaces.korobov import Korobov, inverse_decay
 from jaxlat._surrogate.basis.basis import cross, highest_degrees
-from jaxlat._surrogate.basis.terms import coordinate_of, degree_of
+from jaxlat._surrogate.basis.terms import coordinate_of, degree_of, tie_contrasts
 from jaxlat._surrogate.domain.chart import chart_of
 from jaxlat._surrogate.domain.domains import Domain
 from jaxlat._surrogate.learn.problem import Hint, Problem
@@ -118,7 +118,7 @@ def _hint_from(prior: Korobov, domain: Domain, size: int) -> Hint:
     def log_variance(terms: np.ndarray) -> np.ndarray:
         # Padding to powers of two keeps the number of compilations small.
         padding = [(0, next_power_of_two(length) - length) for length in terms.shape]
-        factors = np.pad(terms, padding).T
+        factors = np.pad(tie_contrasts(terms, chart_of(domain).unordered), padding).T
         with host_precision():
             variances = np.asarray(inverse_decay(prior, coordinate_of(factors), degree_of(factors)))
         return np.log(np.clip(variances[: len(terms)], 1 / _HINT_RANGE, _HINT_RANGE))

@@ -56,7 +56,11 @@ def select_kernel(problem: Problem, warps_values: bool) -> FittedKernel:
 
 
 def run_pilot(problem: Problem, warps_values: bool) -> dict[Contestant, Run]:
-    """Run every learner that applies, from scratch. The sparse one always does."""
+    """Run every learner that applies, from scratch.
+
+    The sparse one gives each contrast of categories its own variance, so its fit depends on the
+    order of three labels or more. It then runs only if no other can, or to follow a caller's prior.
+    """
     runs = {}
     plain = tune_smooth(problem, warps_values=False)
     if plain is not None:
@@ -67,7 +71,10 @@ def run_pilot(problem: Problem, warps_values: bool) -> dict[Contestant, Run]:
             runs[Contestant.WARPED] = Run(
                 fit_kernel(problem, smooth_kernel(problem, warped)), warped
             )
-    runs[Contestant.SPARSE] = _run_sparse(problem, None, rival=np.inf)
+    chart = problem.observations.chart
+    depends_on_order = (chart.polynomial_counts[chart.unordered] > 2).any()
+    if not (runs and depends_on_order and problem.hint is None):
+        runs[Contestant.SPARSE] = _run_sparse(problem, None, rival=np.inf)
     return runs
 
 

@@ -78,7 +78,10 @@ def spacing_of(observations: Observations) -> Spacing:
     distinct = np.array([len(np.unique(column.round(6))) for column in points.T])
     is_on_grid = distinct <= min(_GRID_VALUES, apart.sum() // 2)
     has_gradients = len(observations.weights) > 1
-    conditions = 2 * distinct if has_gradients else distinct
+    conditions = np.where(has_gradients & ~chart.discrete, 2 * distinct, distinct)
+    # Nothing lies between the labels of categories, or between all the values of a discrete law.
+    is_complete = chart.discrete & (distinct >= chart.polynomial_counts)
+    is_on_grid &= ~(is_complete | (chart.unordered & (distinct > 1)))
     # Each degree of a period has two terms.
     resolved = np.where(chart.periodic, (conditions - 1) // 2, conditions - 1)
     return Spacing(

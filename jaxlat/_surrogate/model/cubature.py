@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtri
+from jax.scipy.special import ndtr, ndtri
 from jax.typing import DTypeLike
 
 from jaxlat._core.backend import AnyArray
@@ -79,4 +79,10 @@ def place_points(chart: Chart, integers: AnyArray, dtype: DTypeLike) -> tuple[Ar
     nodes = np.array([law.nodes for law in chart.laws.values()], dtype)
     quantiles = jax.vmap(jnp.interp, (0, None, 0))(scores, SCORES.astype(dtype), nodes)
     weights = jnp.exp(jnp.sum(standard**2 - scores**2, axis=0) / 2)
-    return u.at[with_law].set(quantiles), weights
+    u = u.at[with_law].set(quantiles)
+    for row, (j, law) in enumerate(chart.laws.items()):
+        if law.own_nodes is not None:  # its quantiles jump, and so cannot be interpolated
+            own_nodes, masses = law.rule
+            steps = jnp.searchsorted(np.cumsum(masses)[:-1].astype(dtype), ndtr(scores[row]))
+            u = u.at[j].set(jnp.asarray(own_nodes, dtype)[steps])
+    return u, weights

@@ -49,7 +49,7 @@ def read_samples(
     reference = checked_reference(points, domain)
     if reference.ndim != 2:
         raise ValueError(f"points must have shape (m, d), not {reference.shape}")
-    packed = pack_samples(values, gradients, len(reference), domain.dim, as_inexact)
+    packed = pack_samples(values, gradients, len(reference), domain, as_inexact)
     if is_readable(packed.values):
         least = np.isfinite(jax.device_get(packed.values)).sum(axis=0).min()
         if least < _LEAST_SAMPLES:
@@ -99,7 +99,7 @@ def checked_reference(points: Any, domain: Domain) -> Array:
         raise TypeError(
             f"points must be a Plan or an array: for a {type(points).__name__}, pass its .points()"
         )
-    array, is_mapped = as_reference(domain, points, "points")
+    array, is_mapped = as_reference(domain, points, "points", warns=False)
     if array.ndim == 2 and is_concrete(points):
         readable = jax.device_get(points) if isinstance(points, Array) else points
         require_inside(domain, readable, "points")

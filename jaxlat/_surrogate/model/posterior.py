@@ -33,7 +33,12 @@ from jaxlat._surrogate.domain.given_points import as_reference
 from jaxlat._surrogate.model.conditioning import condition_outputs
 from jaxlat._surrogate.model.kept_samples import KeptSamples
 from jaxlat._surrogate.model.outputs import Outputs, unpack_outputs
-from jaxlat._surrogate.model.surrogate import Surrogate, make_surrogate, surrogate_record
+from jaxlat._surrogate.model.surrogate import (
+    Surrogate,
+    make_surrogate,
+    predict_at,
+    surrogate_record,
+)
 from jaxlat._surrogate.regression.process import Marginals, Process
 from jaxlat._surrogate.regression.warped_fit import Folding, build_folding, interpolate_unwarped
 
@@ -206,10 +211,11 @@ class Posterior(Pytree):
     def _locate(self, x: Any) -> tuple[Array, Array, bool]:
         """Return the packed prediction at x, and the result of `as_reference`."""
         domain = self._surrogate.domain
-        points, is_reference = as_reference(domain, x, "x", self._processes.amplitudes.dtype)
+        dtype = self._processes.amplitudes.dtype
+        points, is_reference = as_reference(domain, x, "x", dtype, warns=False)
         if is_readable(points):
             _report_outside(domain, jax.device_get(points), is_reference)
-        return self._surrogate(x), points, is_reference
+        return predict_at(self._surrogate, points, is_reference), points, is_reference
 
     def _unpack(self, columns: Array, batch: tuple[int, ...]) -> PyTree:
         """Give real columns (n, columns) the outputs' dtype and structure, and n this shape."""

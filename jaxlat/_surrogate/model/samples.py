@@ -3,10 +3,21 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 from jaxtyping import PyTree
 
+from jaxlat._core import backend
 from jaxlat._core.backend import AnyArray
-from jaxlat._surrogate.model.outputs import Outputs, guide_from, labels_of, leaves_of, output_name
+from jaxlat._surrogate.domain.domains import Domain, Inputs
+from jaxlat._surrogate.domain.tables import select_columns
+from jaxlat._surrogate.model.outputs import (
+    Leaves,
+    Outputs,
+    guide_from,
+    labels_of,
+    leaves_of,
+    output_name,
+)
 
 # It turns one leaf into an array, and gets the leaf's name for its error messages.
 Convert = Callable[[Any, str], AnyArray]
@@ -31,11 +42,12 @@ class Samples(NamedTuple):
 
 
 def pack_samples(
-    values: PyTree, gradients: PyTree, count: int, dim: int, convert: Convert
+    values: PyTree, gradients: PyTree, count: int, domain: Domain, convert: Convert
 ) -> Samples:
-    """Check a caller's values and gradients at `count` points in `dim` dimensions, and pack them.
+    """Check a caller's values and gradients at `count` points of a domain, and pack them.
 
     The values are an array or a pytree of arrays. The gradients are None, or have their structure.
+    On `Inputs`, gradients with a named column for each input are matched to the names.
     """
     leaves, structure = leaves_of(values, count)
     labels = labels_of(structure)
@@ -48,7 +60,7 @@ def pack_samples(
             )
     gradient_arrays = None
     if gradients is not None:
-        gradient_arrays = _read_gradients(gradients, arrays, structure, dim, convert)
+        gradient_arrays = _read_gradients(gradients, arrays, structure, domain, convert)
 
     if structure is None:
         only_gradient = None if gradient_arrays is None else gradient_arrays[0]
@@ -65,20 +77,22 @@ def pack_samples(
 
 
 def _read_gradients(
-    gradients: PyTree, values: list[AnyArray], structure: Any, dim: int, convert: Convert
+    gradients: PyTree, values: list[AnyArray], structure: Any, domain: Domain, convert: Convert
 ) -> list[AnyArray]:
     """Return the gradient of each leaf of the values, after checking that it matches that leaf."""
     count = len(values[0])
     labels = labels_of(structure)
+    if structure is None and not isinstance(gradients, Leaves):  # a dict is then no tree of outputs
+        gradients = _match_names(gradients, domain, convert)
     leaves, own_structure = leaves_of(gradients, count, guide_from(labels))
     if own_structure != structure:
         raise ValueError(
             "gradients must have the same structure as values, with an array (m, d, ...) for "
             f"each, but has {labels_of(own_structure)} where values has {labels}"
         )
-    arrays = [convert(leaf, "gradients") for leaf in leaves]
+    arrays = [convert(_match_names(leaf, domain, convert), "gradients") for leaf in leaves]
     for label, value, gradient in zip(labels, values, arrays, strict=True):
-        expected = (count, dim, *value.shape[1:])
+        expected = (count, domain.dim, *value.shape[1:])
         if gradient.shape != expected:
             raise ValueError(
                 f"gradients{label} must have shape {expected}, that is "
@@ -87,3 +101,18 @@ def _read_gradients(
         if gradient.dtype.kind == "c" and value.dtype.kind != "c":
             raise TypeError(f"gradients{label} is complex, but the values are real")
     return arrays
+
+
+def _match_names(gradient: Any, domain: Domain, convert: Convert) -> Any:
+    """Stack a gradient's columns that have the inputs' names on axis 1, or return it as it is."""
+    if not isinstance(domain, Inputs):
+        return gradient
+    columns = select_columns(gradient, domain.names, "gradients", names_optional=True)
+    if columns is None:
+        return gradient
+    arrays = [convert(column, "gradients") for column in columns]
+    shapes = [array.shape for array in arrays]
+    if len(set(shapes)) > 1 or shapes[0] == ():
+        raise ValueError(f"gradients must have a row for each point in each column, not {shapes}")
+    dtype = np.result_type(*(array.dtype for array in arrays))
+    return backend.namespace(arrays).stack([array.astype(dtype) for array in arrays], axis=1)

@@ -33,13 +33,15 @@ from jaxlat._core.tracing.sharding import Layout, over_functions
 from jaxlat._surrogate.basis.basis import Terms
 from jaxlat._surrogate.basis.terms import coordinate_of, order_of
 from jaxlat._surrogate.domain.domains import Domain
+from jaxlat._surrogate.model.groups import Membership
 from jaxlat._surrogate.model.orthonormal import Expansion, expand_terms
 
 
 class SobolIndices(Pytree):
     """Fractions of the variance: of each coordinate alone, of each in all, and of each pair alone.
 
-    `first` and `total` have shape (d, *out), and `second` has shape (d, d, *out).
+    `first` and `total` have shape (d, *out), and `second` has shape (d, d, *out). Indices of
+    groups have a row for each group, and no `second`.
     """
 
     first: PyTree[Float[Array, " d *_out"]]
@@ -54,7 +56,8 @@ class SobolIndices(Pytree):
         """Entry (i, j) is due to i and j together, and to neither alone. The diagonal is zero."""
         if self._pairs is None:
             raise ValueError(
-                "these indices were stored without `second`: call sobol() on their surrogate"
+                "these indices are of groups, or were stored without `second`: call sobol() on "
+                "their surrogate"
             )
         pairs, output_ndims = self._pairs.value
         firsts, structure = jax.tree.flatten(self.first)
@@ -116,16 +119,21 @@ class SharedSums(NamedTuple):
     means: AnyArray
 
 
-def prepare_sums(domain: Domain, terms: Terms) -> SharedSums:
+def prepare_sums(domain: Domain, terms: Terms, groups: Membership | None = None) -> SharedSums:
     """Return the sums of these terms on the device. The work on the host is cached."""
-    return to_device(_prepare_sums_on_host(domain, terms, default_float()))
+    return to_device(_prepare_sums_on_host(domain, terms, default_float(), groups))
 
 
 @functools.lru_cache(maxsize=8)
-def _prepare_sums_on_host(domain: Domain, terms: Terms, dtype: np.dtype) -> SharedSums:
+def _prepare_sums_on_host(
+    domain: Domain, terms: Terms, dtype: np.dtype, groups: Membership | None
+) -> SharedSums:
     expansion = expand_terms(domain, terms.value, is_warped=terms.input_warp is not None)
     entries = expansion.entries(terms.input_warp)
-    sums = number_sums(expansion, domain.dim, all_pairs=False)
+    if groups is None:
+        sums = number_sums(expansion, domain.dim, all_pairs=False)
+    else:
+        sums = number_group_sums(expansion, groups)
     return SharedSums(sums, entries.astype(dtype), expansion.means(entries).astype(dtype))
 
 
@@ -168,6 +176,29 @@ def number_sums(expansion: Expansion, dim: int, all_pairs: bool) -> Sums:
         orthonormal_count=len(orthonormal),
         sum_count=pair_start + len(pairs),
         pairs=Frozen(pairs.astype(np.int32)),
+    )
+
+
+def number_group_sums(expansion: Expansion, groups: Membership) -> Sums:
+    """Do the same with groups in the place of the coordinates, and without pairs.
+
+    A square adds to a group's first-order part if all its coordinates are in the group, and to the
+    total part if any is.
+    """
+    orthonormal = expansion.terms
+    orders = order_of(orthonormal)
+    is_inside = np.array(groups)[:, coordinate_of(orthonormal)] & (orthonormal != 0)
+    counts = is_inside.sum(axis=2)
+    adds_to = np.vstack([orders > 0, (counts > 0) & (counts == orders), counts > 0])
+    sum_numbers, summands = np.nonzero(adds_to)
+    return Sums(
+        targets=expansion.targets.astype(np.int32),
+        sources=expansion.sources.astype(np.int32),
+        summands=summands.astype(np.int32),
+        sum_numbers=sum_numbers.astype(np.int32),
+        orthonormal_count=len(orthonormal),
+        sum_count=len(adds_to),
+        pairs=Frozen(np.zeros((0, 2), np.int32)),
     )
 
 

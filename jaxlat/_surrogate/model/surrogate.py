@@ -1,6 +1,7 @@
 """The model that `approximate`, `fit` and `fit_surrogate` return."""
 
 import functools
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, cast
 
 import jax
@@ -11,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, Inexact, Num, PyTree, Real
 
 from jaxlat._core.arguments.checks import warn
-from jaxlat._core.arguments.hints import Columns, Convertible, Scalar
+from jaxlat._core.arguments.hints import Columns, Convertible, Count, Scalar
 from jaxlat._core.backend import AnyArray
 from jaxlat._core.linalg.iterative import SolveInfo
 from jaxlat._core.numerics.hashing import Frozen
@@ -22,6 +23,7 @@ from jaxlat._surrogate.basis.basis import Basis, basis_record
 from jaxlat._surrogate.domain.domains import Domain
 from jaxlat._surrogate.domain.given_points import as_reference
 from jaxlat._surrogate.model import statistics, warped_statistics
+from jaxlat._surrogate.model.groups import Membership, read_groups
 from jaxlat._surrogate.model.kept_samples import KeptSamples, read_samples
 from jaxlat._surrogate.model.outputs import Outputs, unpack_outputs
 from jaxlat._surrogate.model.prediction import predict
@@ -117,24 +119,19 @@ class Surrogate(Pytree):
     ) -> PyTree[Inexact[Array, "*_batch_and_out"]]:
         """The surrogate's values g(x), computed in bounded memory.
 
-        Outside the domain, periodic coordinates wrap and the others are clamped to it.
+        Outside the domain, periodic coordinates wrap and the others are clamped to it. Points
+        that are well outside draw a warning, unless they are traced.
 
         Args:
-            x: Points, of shape (..., d). On `Inputs`, a data frame's columns are matched to the
-                names.
+            x: Points, of shape (..., d). On `Inputs`, the columns of a data frame, a row or a dict
+                are matched to the names, and broadcast.
 
         Returns:
             An array of shape (..., *out), or a pytree of them.
         """
         real_dtype = np.finfo(self.coefficients.dtype).dtype
         x, is_reference = as_reference(self.domain, x, "x", real_dtype)
-        layouts = (point_layout(x), function_layout(self.coefficients))
-        terms = basis_record(self.basis).terms
-        warps = _own_warps(self)
-        indexed = to_device(terms.indexed if warps is None else terms.unwarped)
-        return predict(
-            indexed, x, self.coefficients, warps, self.domain, is_reference, self._outputs, layouts
-        )
+        return predict_at(self, x, is_reference)
 
     @_over_stack
     def mean(self) -> PyTree[Inexact[Array, "*_out"]]:
@@ -174,7 +171,9 @@ class Surrogate(Pytree):
         return self._unpack(variance)
 
     @_over_stack
-    def sobol(self) -> SobolIndices:
+    def sobol(
+        self, *, groups: Mapping[str, str | Count | Iterable[str | Count]] | None = None
+    ) -> SobolIndices:
         """The Sobol indices of g under the domain's law, from its coefficients (Sudret, 2008).
 
             first[j] = Var E[g | x_j] / Var g
@@ -185,13 +184,22 @@ class Surrogate(Pytree):
         (Saltelli, 2002). Their error is typically about 1e-3, and up to 2e-2 if g has tails as long
         as a lognormal's. Small indices have smaller errors.
 
+        Args:
+            groups: A dict from each group's name to its inputs, by name or by number. Each group
+                then takes the place of an x_j, so its first-order index includes the interactions
+                within it. Groups may overlap, and need not cover the inputs.
+
         Returns:
             An object with `first` and `total`, of shape (d, *out), and `second`, of shape
-            (d, d, *out). The indices of a constant are zero.
+            (d, d, *out). The indices of a constant are zero. For `groups` there is a row for
+            each, in the dict's order, and no `second`.
         """
-        parts, pairs = _split_variance(self)
+        membership = None if groups is None else read_groups(groups, self.domain)
+        parts, pairs = _split_variance(self, membership)
         first = self._unpack(parts.first)
         total = self._unpack(parts.total)
+        if groups is not None:
+            return SobolIndices(first, total, None, None)
         pair_fractions = self._unpack(parts.pairs)
         output_ndims = [leaf.ndim - 1 for leaf in jax.tree.leaves(first)]
         return SobolIndices(first, total, pair_fractions, Frozen((pairs, output_ndims)))
@@ -336,6 +344,24 @@ def _describe_outputs(outputs: Outputs | None, rows: AnyArray) -> str:
     return f"{kind} {dict(zip(outputs.labels(), outputs.shapes, strict=True))}"
 
 
+def predict_at(surrogate: Surrogate, x: Array, is_reference: bool) -> PyTree:
+    """Evaluate one surrogate at the result of `as_reference`."""
+    layouts = (point_layout(x), function_layout(surrogate.coefficients))
+    terms = basis_record(surrogate.basis).terms
+    warps = _own_warps(surrogate)
+    indexed = to_device(terms.indexed if warps is None else terms.unwarped)
+    return predict(
+        indexed,
+        x,
+        surrogate.coefficients,
+        warps,
+        surrogate.domain,
+        is_reference,
+        surrogate._outputs,
+        layouts,
+    )
+
+
 def variance_parts(surrogate: Surrogate) -> statistics.VarianceParts:
     """Compute the variance and the Sobol indices of one surrogate, with its outputs packed."""
     parts, _ = _split_variance(surrogate)
@@ -370,7 +396,9 @@ def _variance(surrogate: Surrogate) -> statistics.Variance:
     return warped_statistics.variance(common, sums, surrogate.coefficients, warps, layout)
 
 
-def _split_variance(surrogate: Surrogate) -> tuple[statistics.VarianceParts, np.ndarray]:
+def _split_variance(
+    surrogate: Surrogate, groups: Membership | None = None
+) -> tuple[statistics.VarianceParts, np.ndarray]:
     """Compute `variance_parts`, and give the coordinates of its pairs."""
     domain = surrogate.domain
     terms = basis_record(surrogate.basis).terms
@@ -378,11 +406,12 @@ def _split_variance(surrogate: Surrogate) -> tuple[statistics.VarianceParts, np.
     layout = function_layout(coefficients)
     warps = _own_warps(surrogate)
     if warps is None:
-        shared = statistics.prepare_sums(domain, terms)
-        parts = statistics.split_variance(shared, coefficients, domain.dim, layout)
+        shared = statistics.prepare_sums(domain, terms, groups)
+        count = domain.dim if groups is None else len(groups)
+        parts = statistics.split_variance(shared, coefficients, count, layout)
         return parts, shared.sums.pairs.value
     common = warped_statistics.prepare_common(domain, terms, warps)
-    warped = warped_statistics.prepare_sums(domain, terms, warps)
+    warped = warped_statistics.prepare_sums(domain, terms, warps, groups)
     parts = warped_statistics.split_variance(common, warped, coefficients, warps, layout)
     return parts, warped.sums.pairs.value
 

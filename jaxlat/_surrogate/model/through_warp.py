@@ -34,6 +34,7 @@ from jaxlat._surrogate.basis.terms import coordinate_of
 from jaxlat._surrogate.domain.chart import Chart
 from jaxlat._surrogate.domain.polynomials import count_table_rows
 from jaxlat._surrogate.model.cubature import TILE_POINTS, Rule, place_points
+from jaxlat._surrogate.model.groups import Membership
 
 # A pair of points costs several times as much as a point, and indices need fewer digits.
 _PAIRS = 2**14
@@ -118,20 +119,31 @@ def integrate_moments(integrand: Integrand) -> Moments:
 
 
 def integrate_parts(
-    integrand: Integrand, slope: Array, exact_parts_z: Array, pairs: np.ndarray
+    integrand: Integrand,
+    slope: Array,
+    exact_parts_z: Array,
+    pairs: np.ndarray,
+    groups: Membership | None,
 ) -> Array:
     """Return the first-order parts of the variance of y, then its total parts and those of `pairs`.
 
-    `exact_parts_z` has the same for z.
+    `exact_parts_z` has the same for z. Any `groups` take the place of the coordinates.
     """
     indexed = integrand.indexed
-    dim = integrand.chart.domain.dim
+    dim = integrand.chart.domain.dim if groups is None else len(groups)
+
+    def change_z(table: Array, other: Array) -> Array:
+        coordinates = coordinate_of(indexed.factors)
+        if groups is None:  # z is linear in the factors of one coordinate
+            by_factor = multipliers(table, indexed.factor_indices, integrand.coefficients)
+            return jax.ops.segment_sum(by_factor * (other - table), coordinates, dim)
+        is_exchanged = jnp.asarray(groups)[:, coordinates, None]
+        moved = lax.map(lambda mask: integrand.z(jnp.where(mask, other, table)), is_exchanged)
+        return moved - integrand.z(table)
 
     def exchange(table: Array, other: Array) -> tuple[Array, Array]:
         """Return the changes (d, m) in y and z as each coordinate alone comes from `other`."""
-        by_factor = multipliers(table, indexed.factor_indices, integrand.coefficients)
-        by_factor = by_factor * (other - table)
-        z_changes = jax.ops.segment_sum(by_factor, coordinate_of(indexed.factors), dim)
+        z_changes = change_z(table, other)
         z = integrand.z(table)
         y_changes = integrand.y(z + z_changes) - integrand.y(z)
         return jnp.where(z_changes == 0, z_changes, y_changes), z_changes  # rounding is no change

@@ -28,6 +28,7 @@ from jaxlat._surrogate.domain.chart import chart_of
 from jaxlat._surrogate.domain.domains import Domain
 from jaxlat._surrogate.model import statistics
 from jaxlat._surrogate.model.cubature import Rule, build_rule
+from jaxlat._surrogate.model.groups import Membership
 from jaxlat._surrogate.model.orthonormal import expand_terms
 from jaxlat._surrogate.model.through_warp import Integrand, integrate_moments, integrate_parts
 from jaxlat._surrogate.model.warped import OwnWarps, WarpedSum, map_outputs
@@ -48,11 +49,15 @@ class Common(Pytree):
 
 
 class WarpedSums(Pytree):
-    """The `Sums` of terms under any input warp. The other fields are those of `Expansion`."""
+    """The `Sums` of terms under any input warp. They are of the `groups`, if there are any.
+
+    The other fields are those of `Expansion`.
+    """
 
     sums: statistics.Sums
     table_indices: AnyArray
     highest: int = static()
+    groups: Membership | None = static()
 
 
 def prepare_common(domain: Domain, terms: Terms, warps: OwnWarps) -> Common:
@@ -61,16 +66,23 @@ def prepare_common(domain: Domain, terms: Terms, warps: OwnWarps) -> Common:
     return to_device(Common(terms.unwarped, rule, domain))
 
 
-def prepare_sums(domain: Domain, terms: Terms, warps: OwnWarps) -> WarpedSums:
+def prepare_sums(
+    domain: Domain, terms: Terms, warps: OwnWarps, groups: Membership | None = None
+) -> WarpedSums:
     """Return the sums on the device. After an output warp, any pair of inputs may interact."""
-    return to_device(_prepare_sums_on_host(domain, terms, warps.output_warp is not None))
+    return to_device(_prepare_sums_on_host(domain, terms, warps.output_warp is not None, groups))
 
 
 @functools.lru_cache(maxsize=8)
-def _prepare_sums_on_host(domain: Domain, terms: Terms, all_pairs: bool) -> WarpedSums:
+def _prepare_sums_on_host(
+    domain: Domain, terms: Terms, all_pairs: bool, groups: Membership | None
+) -> WarpedSums:
     expansion = expand_terms(domain, terms.value, is_warped=True)
-    sums = statistics.number_sums(expansion, domain.dim, all_pairs)
-    return WarpedSums(sums, expansion.table_indices, expansion.highest)
+    if groups is None:
+        sums = statistics.number_sums(expansion, domain.dim, all_pairs)
+    else:
+        sums = statistics.number_group_sums(expansion, groups)
+    return WarpedSums(sums, expansion.table_indices, expansion.highest, groups)
 
 
 class _Job(NamedTuple):
@@ -115,7 +127,8 @@ def split_variance(
 ) -> statistics.VarianceParts:
     """Return the variance and the Sobol indices of each output."""
     job = _job_for_squares(common, sums, with_parts=True)
-    return statistics.read_parts(_run(job, coefficients, warps, layout), common.domain.dim)
+    count = common.domain.dim if sums.groups is None else len(sums.groups)
+    return statistics.read_parts(_run(job, coefficients, warps, layout), count)
 
 
 def _job_for_squares(common: Common, sums: WarpedSums, with_parts: bool) -> _Job:
@@ -171,7 +184,8 @@ def _squares_of_output(
         head = jnp.stack([integrand.warp.width, relative_variance])
         if not with_parts:
             return head
-        parts = integrate_parts(integrand, moments.slope, squares_z[1:], warped.sums.pairs.value)
+        pairs = warped.sums.pairs.value
+        parts = integrate_parts(integrand, moments.slope, squares_z[1:], pairs, warped.groups)
         return jnp.concatenate([head, jnp.clip(parts, 0, relative_variance)])
 
     return _unless_warped(rows, through_warp, common, own)

@@ -23,6 +23,7 @@ from jaxlat._surrogate.domain.density import points_from_turns, turns_from_fract
 from jaxlat._surrogate.domain.domains import Domain, checked_domain
 from jaxlat._surrogate.domain.given_points import as_host_points, require_inside
 from jaxlat._surrogate.domain.latin_hypercube import draw_latin_hypercube
+from jaxlat._surrogate.domain.tables import find_table
 from jaxlat._surrogate.plans import even_points, lattice_points
 from jaxlat._surrogate.plans.guided_points import MOST_GUIDED_POINTS, Guide, choose_guided_points
 
@@ -218,7 +219,8 @@ def _checked_guide(guide: Guide, domain: Domain) -> BasisRecord:
 
 def _is_vector(x: Any) -> bool:
     """Tell whether x has one axis of plain numbers. A record array also has only one axis."""
-    return np.ndim(x) == 1 and np.asarray(x).dtype.names is None
+    is_column = hasattr(x, "iloc")  # the index of a pandas Series then names rows
+    return np.ndim(x) == 1 and (is_column or find_table(x) is None)
 
 
 def assemble_plan(

@@ -89,13 +89,16 @@ def differentiate(
     size = evaluation.hyperparameters.kernel_size
     root = np.linalg.cholesky(warp_curvature + objective.precision[size:, size:])
     laplace = _Columns.of(warps.solution, np.linalg.inv(root).T / np.sqrt(evaluation.amplitude))
-    drawn = solver.solve(_draw_values(model, objective.problem.present, random), refinements=1)
+    has_categories = objective.family.unordered.any()
+    draw = _draw_by_observation if has_categories else _draw_values
+    drawn = solver.solve(draw(model, objective.problem.present, random), refinements=1)
     draws = _Columns.of(drawn, np.eye(DRAWS) / np.sqrt(DRAWS))
     coefficients = np.hstack([samples.coefficients, laplace.coefficients])
     duals = np.hstack([samples.duals, laplace.duals])
 
     determined = np.sum(draws.coefficients**2, axis=1) / model.variances
-    determined[: len(solver.head_terms)] = solver.determined_fractions()  # these are exact
+    if not has_categories:  # the head may hold only some of the contrasts of a term
+        determined[: len(solver.head_terms)] = solver.determined_fractions()  # these are exact
     by_spectrum = features @ (np.sum(coefficients**2, axis=1) / model.variances - determined) / 2
     by_noise = solver.noise * (np.sum(duals**2) - np.sum(draws.duals**2)) / 2
 
@@ -122,6 +125,26 @@ def _draw_values(model: Model, present: np.ndarray, random: np.random.Generator)
     signal = backend.matmul(model.matrix.T, np.sqrt(model.variances)[:, None] * term_signs)
     noise = model.solver.noise * model.solver.variance_scale
     return np.asarray(signal + np.sqrt(noise) * noise_signs * present.reshape(-1, 1))
+
+
+def _draw_by_observation(
+    model: Model, present: np.ndarray, random: np.random.Generator
+) -> np.ndarray:
+    """Return such columns as R^T s, for the Cholesky factor R of K and random signs s.
+
+    That costs more, but depends on K alone. Signs for the terms would depend on the contrasts of
+    categories, and the order of the labels would then move a fit by a few percent of its error.
+    R comes from a QR factorisation, as K itself may be singular in float64.
+    """
+    rows = np.flatnonzero(present)
+    noise = model.solver.noise * model.solver.variance_scale
+    signal_root = np.sqrt(model.variances)[:, None] * model.matrix[:, rows]
+    stacked = np.vstack([signal_root, np.sqrt(noise) * np.eye(len(rows))])
+    root = np.asarray(np.linalg.qr(stacked, mode="r"))
+    signs = random.choice([-1.0, 1.0], (len(rows), DRAWS))
+    columns = np.zeros((present.size, DRAWS))
+    columns[rows] = (root.T * np.sign(np.diagonal(root))) @ signs
+    return columns
 
 
 def _kernel_curvature(evaluation: Evaluation, features: np.ndarray) -> np.ndarray:

@@ -70,7 +70,8 @@ def tune_smooth(problem: Problem, warps_values: bool, start: Tuning | None = Non
 
 
 def _family_of(problem: Problem) -> SpectrumFamily:
-    return SpectrumFamily(problem.observations.chart.periodic, problem.highest_degrees)
+    chart = problem.observations.chart
+    return SpectrumFamily(chart.periodic, problem.highest_degrees, chart.unordered)
 
 
 def _try_logarithms(

@@ -23,6 +23,7 @@ from jaxlat._surrogate.basis.terms import (
     degree_of,
     factor,
     sort_factors,
+    tie_contrasts,
     trim_terms,
 )
 
@@ -99,8 +100,11 @@ class SpectrumFamily:
         prior_deviation: The standard deviation of each of its entries.
     """
 
-    def __init__(self, periodic: np.ndarray, highest_degrees: np.ndarray) -> None:
+    def __init__(
+        self, periodic: np.ndarray, highest_degrees: np.ndarray, unordered: np.ndarray | None = None
+    ) -> None:
         self.dim = len(periodic)
+        self.unordered = np.zeros(self.dim, bool) if unordered is None else unordered
         self.periodic = periodic
         self.highest_degrees = np.minimum(highest_degrees, MAX_WARPED_DEGREE)
         own = [feature for feature in OWN_FEATURES.values() for _ in range(self.dim)]
@@ -113,7 +117,7 @@ class SpectrumFamily:
     def features(self, terms: np.ndarray) -> np.ndarray:
         """Return the matrix F for which ``spectrum @ F`` are the terms' log variances."""
         rows, slots = np.nonzero(terms)
-        factors = terms[rows, slots]
+        factors = tie_contrasts(terms[rows, slots], self.unordered)
         degrees = degree_of(factors)
 
         def sum_by_term(by_factor: np.ndarray) -> np.ndarray:
@@ -151,6 +155,7 @@ class SpectrumFamily:
         by_term = np.tensordot(whole, _evaluate(WHOLE_FEATURES, orders, _TOTAL_DEGREES), 1)
         by_term[MAX_ORDER + 1] = -np.inf
         alone = by_factor + by_term[1, degrees]
+        alone[self.unordered] = alone[self.unordered, :1]
         peaks = np.maximum(alone, np.roll(alone, -1, axis=1))  # even and odd degrees may differ
 
         none = np.zeros(1, np.int64)
@@ -164,8 +169,9 @@ class SpectrumFamily:
             if self.periodic[j]:
                 sines = factor(j, degrees[is_tried], 1)
                 factors = np.column_stack([factors, sines]).ravel()
-            gains = by_factor[j, degree_of(factors) - 1]
-            beam, floor = _extend(beam, factors, gains, by_term, size, floor)
+            tied_degrees = degree_of(tie_contrasts(factors, self.unordered))
+            gains = by_factor[j, tied_degrees - 1]
+            beam, floor = _extend(beam, factors, tied_degrees, gains, by_term, size, floor)
         ranking = np.argsort(-beam.log_variances)
         terms = trim_terms(sort_factors(beam.terms[ranking]))
         return RankedTerms(terms, beam.log_variances[ranking])
@@ -174,6 +180,7 @@ class SpectrumFamily:
 def _extend(
     beam: _Beam,
     factors: np.ndarray,
+    degrees: np.ndarray,
     gains: np.ndarray,
     by_term: np.ndarray,
     size: int,
@@ -184,7 +191,7 @@ def _extend(
     The floor is returned too, raised if more than `size` terms were above it.
     """
     factor_sums = beam.factor_sums[:, None] + gains
-    total_degrees = beam.total_degrees[:, None] + degree_of(factors)
+    total_degrees = beam.total_degrees[:, None] + degrees
     log_variances = factor_sums + by_term[beam.orders[:, None] + 1, total_degrees]
     contenders = np.append(beam.log_variances, log_variances[log_variances > floor])
     if len(contenders) > size:

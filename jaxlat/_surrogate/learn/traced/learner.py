@@ -75,7 +75,7 @@ def learn_prior(
     if len(indexed) == 1:  # the constant has a flat prior, so there is nothing to learn
         one = jnp.ones((), y.dtype)
         return LearnedPrior(jnp.zeros(1, np.int32), one[None], one, one, None, None)
-    features = describe_terms(indexed, variances)
+    features = describe_terms(indexed, variances, observations.chart.unordered)
     input_warp = None if indexed.input_warp is None else jnp.asarray(indexed.input_warp)
     prior = make_prior(len(observations.reference), y.dtype, warp_inputs, input_warp)
     objective = Objective(observations, y, indexed, features, prior, warp_output)

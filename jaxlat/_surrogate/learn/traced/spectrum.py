@@ -24,7 +24,7 @@ from jax.scipy.special import gammaln
 
 from jaxlat._core import backend
 from jaxlat._surrogate.basis.evaluation import IndexedTerms
-from jaxlat._surrogate.basis.terms import coordinate_of, degree_of
+from jaxlat._surrogate.basis.terms import coordinate_of, degree_of, tie_contrasts
 
 # The deviations of the normal prior, in the order of the features in `describe_terms`. Each
 # coordinate has its own multiples of the first two features of a factor.
@@ -71,12 +71,20 @@ def prior_widths(dim: int) -> Spectrum:
     return Spectrum(own, jnp.asarray(_SHARED_WIDTHS), jnp.asarray(_WHOLE_WIDTHS))
 
 
-def describe_terms(indexed: IndexedTerms, variances: Array) -> TermFeatures:
-    """Compute the features of a basis's terms, which have these variances."""
+def describe_terms(
+    indexed: IndexedTerms, variances: Array, unordered: np.ndarray | None = None
+) -> TermFeatures:
+    """Compute the features of a basis's terms, which have these variances.
+
+    `unordered` marks the coordinates that are categories.
+    """
     terms = indexed.part(slice(1, None))
     largest = jnp.maximum(variances[1:].max(), np.finfo(variances.dtype).tiny)
     given = jnp.log(jnp.maximum(variances[1:] / largest, _LEAST_VARIANCE))
-    degree = degree_of(jnp.asarray(terms.factors)).astype(variances.dtype)
+    factors = jnp.asarray(terms.factors)
+    if unordered is not None:
+        factors = tie_contrasts(factors, unordered)
+    degree = degree_of(factors).astype(variances.dtype)
     total = _sum_over_factors(terms, degree)
     order = _sum_over_factors(terms, jnp.sign(degree))
 

@@ -150,7 +150,7 @@ def test_statistics_are_those_of_the_closed_form(s):
 def test_a_refit_reproduces_the_fit(s):
     again = refit(s.basis, f(X))
     ref.assert_close(again.coefficients, s.coefficients, 1e-9)
-    assert float(again.error_estimate) == pytest.approx(s.error_estimate, rel=0.2, abs=1e-13)
+    assert float(again.error_estimate) == pytest.approx(float(s.error_estimate), rel=0.2, abs=1e-13)
 
 
 @pytest.mark.parametrize(

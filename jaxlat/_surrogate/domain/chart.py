@@ -19,6 +19,7 @@ from jax import Array, lax
 
 from jaxlat._core import backend
 from jaxlat._core.backend import AnyArray
+from jaxlat._core.numerics import accurate
 from jaxlat._surrogate.domain.domains import Domain, input_laws
 from jaxlat._surrogate.domain.laws import ARCSINH, LINEAR, LOGARITHM, Law
 
@@ -92,13 +93,14 @@ class Chart:
             leading, trailing = lax.optimization_barrier((leading, trailing))
         y: Any = (x - leading - trailing) / self.width.astype(x.dtype)
 
+        elementary = accurate.functions(xp)
         takes_logarithm = self.transform == LOGARITHM
         if takes_logarithm.any():
             positive = xp.where(y < _MIN_LOG_ARGUMENT, _MIN_LOG_ARGUMENT, y)
-            y = xp.where(takes_logarithm, xp.log(positive), y)
+            y = xp.where(takes_logarithm, elementary.log(positive), y)
         takes_arcsinh = self.transform == ARCSINH
         if takes_arcsinh.any():
-            y = xp.where(takes_arcsinh, xp.arcsinh(y), y)
+            y = xp.where(takes_arcsinh, elementary.arcsinh(y), y)
         return y * self.gain.astype(x.dtype) + self.offset.astype(x.dtype)
 
     def jacobian(self, u: ArrayT) -> ArrayT:
@@ -111,7 +113,8 @@ class Chart:
         xp = backend.namespace(u)
         v = (u - self.offset.astype(u.dtype)) / self.gain.astype(u.dtype)
         v = xp.where(self.transform == LINEAR, 0, v)  # cosh(0) is the 1 of a linear map
-        derivative = xp.where(self.transform == LOGARITHM, xp.exp(v), xp.cosh(v))
+        elementary = accurate.functions(xp)
+        derivative = xp.where(self.transform == LOGARITHM, elementary.exp(v), elementary.cosh(v))
         return derivative * (self.width / self.gain).astype(u.dtype)
 
     def clamp(self, u: ArrayT) -> ArrayT:

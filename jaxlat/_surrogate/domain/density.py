@@ -25,6 +25,7 @@ import numpy as np
 
 from jaxlat._core import backend
 from jaxlat._core.backend import AnyArray
+from jaxlat._core.numerics import accurate
 from jaxlat._surrogate.domain.chart import CACHED_CHARTS, Chart
 from jaxlat._surrogate.domain.latin_hypercube import draw_latin_hypercube
 from jaxlat._surrogate.domain.laws import (
@@ -181,7 +182,8 @@ def weigh_values(chart: Chart, u: AnyArray) -> AnyArray:
     mixture_weights = np.transpose(by_law)[:, :, None].astype(u.dtype)
     squares = evaluate_law_polynomials(chart, u, _MIXTURE_DEGREES) ** 2
     widening = (mixture_weights * squares).sum(axis=0)
-    return xp.exp(-xp.log(widening).sum(axis=0) / 2)
+    elementary = accurate.functions(xp)
+    return elementary.exp(-elementary.log(widening).sum(axis=0) / 2)
 
 
 def weigh_derivatives(chart: Chart, u: AnyArray) -> AnyArray:

@@ -28,7 +28,12 @@ def save(path: PathLike, obj: Storable) -> None:
     """Store weights, a space, design, frequency set, a domain, plan, basis, model or surrogate.
 
     The file is replaced only once it is complete. It holds no pickle, and every later release
-    opens it.
+    opens it. A plain pickle of the object has no such promise.
+
+    `Inputs` are stored as quantiles and recurrences, so they load without their SciPy objects.
+    Outputs may be nested in dicts, lists, tuples and named tuples, and any other container is
+    refused. A named tuple comes back as a new class with the same name and fields. A result of
+    `fit` or `approximate` is stored with its samples.
 
     Args:
         path: The file to write.
@@ -62,6 +67,10 @@ def save(path: PathLike, obj: Storable) -> None:
 
 def load(path: PathLike) -> Storable:
     """The object that `save` stored. It warns if float64 numbers are rounded because x64 is off.
+
+    Files of format 1 hold no variances, so the `basis` of such a surrogate takes its squared
+    coefficients for them, and Sobol indices that were stored on their own have no `second`.
+    Surrogates in formats 1 and 2 hold no samples, so their `posterior` needs those as arguments.
 
     Args:
         path: A file that `save` wrote, in this release or an earlier one.

@@ -26,6 +26,12 @@ _SHORT_VECTOR = 8
 def read_lattice(path: PathLike, n: Count | None = None, dim: Count | None = None) -> Lattice:
     """The lattice in an LDData or LatNet Builder file, rows ``j z_j``, bare integers or ``.npy``.
 
+    Byte-order marks, UTF-16, line endings, tabs, commas, semicolons, blank lines, titles and header
+    rows make no difference. Nor do notes after the numbers, or other columns under a header that
+    names ``z``. Digital nets, polynomial lattices, truncated files and doubtful lines are refused
+    with the cause. Two kinds of truncation can pass: lost lines in a list of bare integers that
+    states no d, and a cut inside the very last number.
+
     Args:
         path: The file.
         n: The number of points. It is needed unless the file states it, or has a name such as

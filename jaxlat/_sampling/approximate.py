@@ -51,7 +51,8 @@ def approximate(
 
     Args:
         f: Maps a NumPy array of points (m, d) to values (m, *out), or to a pytree of such arrays.
-            NaN, None or a masked entry marks a failed run.
+            NaN, None, ``pandas.NA`` or a masked entry marks a failed run, and one such mark may
+            stand for a whole row.
         domain: A `Torus`, a `Box` or `Inputs`.
         budget: The number of points, those in `checkpoint` included. With `tol`, the most.
         key: A JAX random key that chooses the points.
@@ -68,11 +69,67 @@ def approximate(
         gradients: Whether to fit the derivatives of f too, which must then be a JAX function. They
             come from forward mode if f has at least d outputs and otherwise from reverse mode, or
             from the only one that f supports.
-        rescale: Whether the values may be fitted on a scale, such as their logarithm, as in `fit`.
+        rescale: Whether the values may be warped, as by a logarithm, as in `fit`.
         share: Whether all outputs must share their terms, variances and input warp, as in `fit`.
 
     Returns:
         A `Surrogate`, whose outputs have the structure of f's.
+
+    Lists as results:
+        A list or tuple of m numbers or rows is read as one array, and a list of m dicts as a dict
+        of arrays. A list of arrays with m rows each is a pytree. If there are exactly m of those,
+        they are read as one array, unless a batch of another size shows otherwise.
+
+    Batch sizes:
+        By default, single points time f and make up the remainder. The other size takes about a
+        second, and is at most a sixteenth of the budget or 4096. With `batch_size`, the sizes are
+        that and the remainder, and one batch is split if there is no remainder. No batch is padded.
+        If f raises a TypeError, ValueError, IndexError or AssertionError on the split batch, or
+        without an executor on the first single point, those points are tried in a larger batch.
+
+        An f that returns (outputs, m), or that is written for one point, is refused, and this
+        call's batches are taken out of the checkpoint. The check needs results at two batch sizes.
+        So it cannot be made with ``batch_size=1``, and a run that ends before its second size
+        keeps its batches unchecked. If `batch_size` equals d, and f raises one of those errors on
+        the only batch of another size, f is taken to be written for one point.
+
+    Failure on an executor:
+        Batches that have not started are cancelled. Those under way are awaited, and each is saved
+        as it ends. Ctrl-C stops that wait. Dask does not say which tasks have started, so it gets
+        only two for each of its threads at a time, and all are awaited. Dask itself repeats the
+        task of a worker that dies.
+
+    Resuming:
+        A larger budget extends the checkpoint's plan. In two or more dimensions that gives the
+        points of a new run with that budget. A smaller budget removes nothing. A relative path is
+        fixed at the call, so f may change directory. Distributions need to agree with the
+        checkpoint's only up to rounding. If the checkpoint cannot be written, the samples go to a
+        temporary one.
+
+        A checkpoint holds no classes, so it takes that of a pytree from f's next result. If nothing
+        is left to evaluate, a named tuple comes back as from `load`, and another class as a dict,
+        with a warning.
+
+    Stages under a tolerance:
+        The first stage has 32 points, or 2d if that is more, or all that the checkpoint holds.
+        With `batch_size`, stages are rounded up to whole batches. A stage with fewer than 24
+        successful runs is not fitted. An executor is idle while a stage is fitted, and only the
+        last fit's warnings are shown.
+
+    Differentiating f:
+        f is differentiated at one point, and that is mapped over each batch and compiled. Lower
+        `batch_size` if a batch's derivatives take too much memory. An f that branches in Python on
+        its values runs one point at a time, uncompiled. A checkpoint keeps the gradients, and f
+        runs again at the successful points that lack them.
+
+    Precision:
+        ``with jax.enable_x64()`` also holds in an executor's threads, but not in other processes.
+
+        float32 would round some points onto the end of a range, where ``log(1 - x)`` is infinite.
+        So once f has returned float32 values, it gets the nearest float32 inside the range
+        instead. If f fails at such a point without having shown that it uses float32, a warning
+        says so. A range that spans fewer than 1000 steps of float32, such as [1e9, 1e9 + 1], also
+        draws a warning: enable x64, or subtract an offset.
 
     >>> s = jl.approximate(jl.testfunctions.reciprocal, jl.Torus(10), budget=256)
     >>> bool(s.error_estimate < 1e-3), int(s.sobol().total.argmax())

@@ -1,7 +1,28 @@
-"""The encoding of a checkpoint's lines. docs/simulators.md describes the format.
+"""The format of a checkpoint, and the encoding of its lines.
 
-Each line is the CRC-32 of a JSON object, a space, and that object. The first line is the header,
-which holds the key and the plan, and each later one holds a batch.
+Each line is the CRC-32 of a JSON object in eight hexadecimal digits, a space, and that object. An
+array is ``{"dtype", "shape", "data"}``, with its bytes in base64. In format 2, the first line has
+
+    format, version  "jaxlat checkpoint" and 2.
+    key              The words of the random key.
+    plan             The domain, all points and their lattices, as in the manifest of `save`, but
+                     with the arrays in place.
+
+Each later line holds a batch:
+
+    rows             The batch's rows in the plan.
+    values           An array (m, *out). For a pytree, an object with an array for each leaf, under
+                     a label such as "['stress']".
+    gradients        If there are any: the same, with arrays (m, d, *out).
+    outputs          For a pytree: its structure, or null if that has a class that needs pickle.
+
+Batches are appended. Where two have the same row, the later one's numbers replace the earlier one's
+unless they are NaN. When the plan grows, the file is replaced atomically, before f sees the new
+points. A last line that is cut short is dropped, and any other damaged line is an error. Byte-order
+marks, UTF-16, other line endings and blank lines make no difference.
+
+Format 1 has a `request` with the box, budget and key, and the lattices in place of the points. It
+resumes as it is, and is rewritten in format 2 when it grows or gets gradients or a pytree.
 """
 
 import base64

@@ -46,14 +46,14 @@ def fit(
 ) -> Surrogate:
     """Fit a surrogate to values at a plan's points. It learns the terms, on the host.
 
-    Two kernels compete. One is sparse, and learns each term's variance from those of simpler terms.
-    The other has a smooth spectrum, and is tuned by its marginal likelihood together with a warp of
-    each range and of the values. The one with the smaller leave-one-out error is kept. A fit that
-    explains next to nothing draws a warning. So do points that cannot determine the statistics
-    under the domain's law, such as those of inputs that depend on each other.
+    Two learners compete. The sparse one learns each term's variance from those of simpler terms.
+    The smooth one tunes a spectrum by its marginal likelihood, together with a warp of each range
+    and of the values. The fit with the smaller leave-one-out error is kept. A fit that explains
+    next to nothing draws a warning. So do points that cannot determine the statistics under the
+    domain's law, such as those of inputs that depend on each other.
 
-    Up to 64 outputs get their own weights and warps if they gain by that, which takes as long as a
-    fit of each. Of more outputs, only those do that are unlike the rest.
+    Up to 64 outputs get their own variances and warps if they gain by that, which takes as long as
+    a fit of each. Of more outputs, only those do that are unlike the rest.
 
     Args:
         plan: From `plan` or `Plan.from_points`.
@@ -66,7 +66,8 @@ def fit(
             itself. Gradients that contradict the values draw a warning. On `Inputs`, the columns
             of a data frame are matched to the names.
         rescale: Whether the values may be warped, as by a logarithm. Without an output warp,
-            `fit_surrogate` on the result's basis is linear in the values, and quicker.
+            `fit_surrogate` on the result's basis is linear in the values, and quicker. Complex
+            values, and outputs that share their terms, never get one.
         share: Whether all outputs must share their terms, variances and input warp. That is far
             quicker to fit and to evaluate, and may be less accurate.
         noise: The known variance of the noise in the values: one number, or one for each point.
@@ -76,6 +77,32 @@ def fit(
 
     Returns:
         A `Surrogate`. `fit_surrogate` on its `basis` reproduces it.
+
+    Known noise:
+        A variance counts as at least 1e-4 of the mean variance, and may be NaN for a failed run.
+        Up to 64 outputs are fitted one by one, unless `share` is set. The result's basis holds
+        only the noise beyond the known one.
+
+    Your own points:
+        An exact repeat counts once. The sparse learner is run and judged on one point of each
+        cluster, and the fit then uses all. On a grid, it keeps to the degrees that the grid's
+        values determine stably. An input with only one value is ignored, with a warning.
+
+    Errors that no residual shows:
+        `error_estimate` is raised for the space between a grid's values, and for inputs that the
+        points do not determine. That test looks only at the points, so it is cautious even for a
+        function that the fit extrapolates well. Where the fit is more than twice as steep between
+        two samples as beside them, the estimate also allows for a jump anywhere in that gap.
+
+    Gradients that contradict the values:
+        They are compared with the derivatives of a fit of the values alone, at up to 256 points
+        and for the 8 outputs that fit worst. Very few points reveal a wrong sign or scale. One
+        wrong coordinate, or exchanged columns, show only if the values resolve those coordinates.
+
+    Constant outputs:
+        An output is taken for a constant with rounding errors if it varies by less than
+        4 eps^(2/3) of its size, and either cannot be fitted or takes only a few levels. That is
+        1e-4 in float32, and 1.5e-10 in float64. Its variance and Sobol indices are then zero.
 
     >>> plan = jl.plan(jl.Box(0.0, 2.0), 32)
     >>> s = jl.fit(plan, jnp.exp(plan.points()[:, 0]))

@@ -74,9 +74,12 @@ def fit_surrogate(
     that, and warns or raises if the fit fails. Under tracing, read ``.info.converged``.
 
     Args:
-        points: A `Plan`, or an array (m, d) of points in the domain, which may be traced.
+        points: A `Plan`, or an array (m, d) of points in the domain, which may be traced. A plan
+            keeps its digits in float32 wherever the domain lies.
         basis: From `basis`, `Basis.weighted` or `Surrogate.basis`.
-        values: Real or complex, of shape (m, *out), or a pytree of such arrays.
+        values: Real or complex, of shape (m, *out), or a pytree of such arrays. The fit follows
+            their precision. With given variances, float32 is as accurate as float64 down to errors
+            of about 1e-5 of the values' standard deviation.
         adapt: Whether each output learns its own variances, starting from those of `basis`. They
             are in the result's `basis`. Derivatives hold them fixed.
         warp: Whether each output also learns a warp of each range, and one of its values if they
@@ -90,7 +93,33 @@ def fit_surrogate(
 
     Returns:
         A `Surrogate`. It is linear in the values and gradients, except under `adapt` or on a basis
-        that has learned an output warp.
+        that has learned an output warp. Its `method` is that of the fit that learned `basis`, or
+        ``"kernel"``. Unlike that of `fit`, its `error_estimate` makes no allowance for grids,
+        clusters or parts of the domain that the points leave empty.
+
+    Learned bases:
+        If `basis` has its own variances and warps for each output, values of that shape use them.
+        Values of another shape get the mean variances, the mean input warp and no output warp.
+
+        An output warp from `fit` is moved to each function's range, and adjusted by one
+        Gauss-Newton step, which derivatives follow. The function is also fitted without it, and
+        the fit with the smaller leave-one-out error is kept. An output warp from ``warp=True``
+        keeps its shape, and is placed between the extremes of the new values.
+
+    Learning:
+        A derivative under `adapt` is that of a refit on the result's basis. It differs from a
+        finite difference of two calls that each learn, by about the error of the fits. A given
+        `noise` is the noise of the fit, but the variances are tuned as without it. Periods and
+        distributions get no input warp, and the output warp is linear if a point has a derivative
+        but no value. A plain call warns if most points are repeated.
+
+    Failure:
+        A plain call raises if fewer than two samples are left, a point is outside the domain, or a
+        variance or `noise` is negative. Under tracing, the coefficients and their derivatives are
+        then NaN. It also raises if the values overflow, or if conjugate gradients or the tuning
+        fail. Under tracing, all of these give an infinite `error_estimate`. An inaccurate
+        factorisation draws a warning, and shows in ``.info.residual``. Gradients and constant
+        outputs are checked as in `fit`.
 
     >>> box = jl.Box([0, 0], [1, 1])
     >>> plan, basis = jl.plan(box, 64), jl.basis(box, 30)

@@ -90,13 +90,28 @@ def tune_weights(
         loss: A function of `space`, `design` and `values`, for use without a `basis`. The default
             is `likelihood_loss` on a full lattice, and `loo_loss` on a subsample.
         optimizer: An optax optimiser, ``optax.lbfgs()`` included. The default is Adam with a rate
-            that decays over the steps. The losses fall below zero, so ``polyak_sgd`` and ``momo``
-            need a lower bound. Those that need a gradient for each example do not apply.
+            that decays over the steps.
         steps: The number of steps of the optimiser.
 
     Returns:
         A pytree whose `space` is the iterate of least loss, and whose `history`, of shape
         (steps,), is the loss before each step.
+
+    Optimisers:
+        The optimiser sees x, so weight decay pulls towards the starting weights. ``fromage`` and
+        ``adafactor`` would stall at zero, so a short trial detects such optimisers and starts their
+        parameters at -5. Line searches, ``lookahead``, ``sophia`` and ``sam`` get the arguments
+        that they need. These are the exceptions:
+
+        - ``polyak_sgd``, ``momo`` and ``momo_adam`` take the least loss to be 0, but the losses
+          are negative. Pass a lower ``f_min`` or ``lower_bound``.
+        - ``adadelta`` needs a ``learning_rate``, or its updates point uphill.
+        - ``lookahead`` does not pass the loss on, so it raises around ``lbfgs`` or ``sophia``.
+        - ``dpsgd`` expects a gradient for each example, and misreads the single one that it gets.
+
+        An optimiser that optax builds from numbers and arrays compiles once, even if each call
+        builds it anew. One that holds a function or object of your own, such as a schedule or an
+        ``optax.MultiSteps``, compiles once for each object, so build it once and keep it.
 
     >>> lattice = jl.Lattice(987, [1, 610])
     >>> values = jl.testfunctions.reciprocal(lattice.points(), q=6)

@@ -55,6 +55,10 @@ def cbc(space: Korobov, n: Count, *, progress: Callable[[int], object] | None = 
     costs three FFTs of length about n for a prime or a prime power, and for other n up to
     2^(w + 1) times that, where n has w distinct prime factors.
 
+    Once S_n is below about 1e-16, rounding hides which candidate is best. Among those that seem
+    equal, it then decides by the criterion for alpha = 1 and the weights gamma^(1/alpha), which
+    bounds the true one.
+
     Args:
         space: The space whose S_n is minimised.
         n: The number of points, from 2 to 2^28.

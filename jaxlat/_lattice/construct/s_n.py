@@ -73,8 +73,9 @@ def s_n(space: Korobov, lattice: Lattice) -> Float[Array, ""]:
     """S_n(z), the sum of 1 / (r(h) r(h')) over all pairs h != h' that alias on the lattice.
 
     Its fourth root is the order of the worst-case error (Theorem 2.1 of the paper). Its relative
-    error is under 1e-6 down to about 1e-24 in float64. Where even double-word arithmetic cannot
-    resolve it, the result is an upper estimate, for which the bounds still hold (Remark 4.8).
+    error is under 1e-6 for values down to about 1e-24 in float64, and under 1e-3 down to about 1e-8
+    in float32. Double-word arithmetic resolves values down to about 4000 (16 + 2d) eps^2 mean(K^2).
+    Below that, the result is an upper estimate, for which the bounds still hold (Remark 4.8).
 
     Args:
         space: Gives r. The result is differentiable by its weights.

@@ -202,7 +202,13 @@ def fit_kernel(
     Without noise it interpolates, and no method on the same points has a smaller worst-case error
     over the space. So the paper's bounds for the other fits hold for it too. A full lattice takes
     three FFTs, and a subsample takes CG. Eigenvalues of K below rounding are raised to it; on a
-    full lattice, a misfit above 1% from that counts as a failure.
+    full lattice, a misfit above 1% from that counts as a failure. That happens to noisy values
+    when alpha is large and `noise` is zero.
+
+    CG is preconditioned by the kernel's leading Fourier modes, and above about 32,000 points also
+    by each point's nearest neighbours. A subsample of at most 8192 points gets a Cholesky factor
+    instead, if it is small beside its lattice or has many functions. CG counts as converged at a
+    relative residual of twice `tol`, plus an allowance for rounding of at most eps^(1/4).
 
     Args:
         space: Gives the kernel.

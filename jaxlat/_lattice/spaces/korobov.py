@@ -100,6 +100,10 @@ class Korobov(Pytree):
     ) -> Float[Array, "*batch"]:
         """The reproducing kernel K(x, y) = sum_h exp(2 pi i <h, x - y>) / r(h) (Section 6.2).
 
+        Where x and y share a coordinate, it has derivatives of order below 2 alpha - 1. For an
+        alpha that is no integer, the first derivative there is always zero, and an even one that
+        does not exist is not finite.
+
         Args:
             x: Points, of shape (..., d).
             y: Points whose leading axes broadcast with those of `x`.

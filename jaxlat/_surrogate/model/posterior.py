@@ -117,6 +117,10 @@ class Posterior(Pytree):
     2006, section 2.2). Its size is set by the leave-one-out residuals, and is raised by as much as
     tuning on the same samples has made those too small. It is a pytree, and its methods are pure.
 
+    An output with its own prior holds about two square matrices, as wide as its observations or its
+    terms, whichever are fewer. If both are more than 8192, the posterior is estimated from 32
+    draws. Standard deviations are then good to about an eighth, and `leave_one_out` is approximate.
+
     >>> x = jnp.linspace(0, 1, 20)[:, None]
     >>> s = jl.fit_surrogate(x, jl.basis(jl.Box(0.0, 2.0), 30), jnp.sin(3 * x[:, 0]))
     >>> posterior = s.posterior(x, jnp.sin(3 * x[:, 0]))
@@ -182,6 +186,10 @@ class Posterior(Pytree):
 
         They are sums of the basis's terms, so they lack the noise and any detail that is too fine
         for those terms. Different outputs are independent.
+
+        A draw is rougher than the surrogate, so the draws of a very small Sobol index may all lie
+        above the surrogate's own. An output warp is folded into each draw, which spreads some of
+        the uncertainty of large values to small ones. So use `interval` for single points.
 
         Args:
             key: A JAX random key.

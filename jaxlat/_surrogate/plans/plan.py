@@ -88,9 +88,12 @@ class Plan(Pytree):
         """A plan of your own points, which may be repeated or clustered.
 
         Args:
-            domain: The domain that they lie in.
+            domain: The domain that they lie in. A point outside it is an error that names its row.
+                Points far in the tails of a distribution draw a warning about units, or an error
+                if most are.
             x: An array (m, d), or a data frame. On `Inputs`, a frame's columns are matched to
-                the names, and further columns are ignored. In one dimension a vector will do.
+                the names, and further columns are ignored. On a box they are taken in order. In one
+                dimension a vector will do.
 
         Returns:
             A `Plan` with these points, in their order.
@@ -309,7 +312,9 @@ def plan(
 ) -> Plan:
     """Choose `budget` distinct points for `fit` or `fit_surrogate`.
 
-    Points crowd a little towards the ends of a range, and spread wider than a distribution.
+    Points crowd a little towards the ends of a range, which keeps polynomials of high degree
+    stable, and spread wider than a distribution. They repeat only if discrete inputs have too few
+    values in all.
 
     Args:
         domain: A `Torus`, a `Box` or `Inputs`.
@@ -319,7 +324,8 @@ def plan(
             The same arguments give the same points in every release. ``"even"`` takes each of the
             first 1024 points from the lattices where the others leave the most room, which gives
             errors about a quarter smaller. Rounding may change that choice on another machine, so
-            `save` an even plan that you will fit another day.
+            `save` an even plan that you will fit another day. Above 32 dimensions, only the first
+            2^15 / d points are chosen in this way. The rest are random lattice points.
 
     Returns:
         A `Plan`.

@@ -8,28 +8,31 @@ watch: [README.md, CHANGELOG.md, CONTRIBUTING.md, jaxlat, notebooks]
 
 # pages.py makes the pages that are not in docs/, and fills the empty sections.
 nav:
-  - Home: index.md
-  - Guide:
+  - Getting started:
+      - Overview: index.md
       - methods.md
       - surrogates.md
-      - uncertainty.md
+      - Tutorials: []
+  - Guides:
+      - tables.md
       - inputs.md
+      - uncertainty.md
       - simulators.md
       - optimising.md
       - traced-fits.md
       - pytrees.md
       - tuning.md
       - precision-and-devices.md
-      - files-and-limits.md
-  - Notebooks: []
-  - Background:
+  - Theory:
       - mathematics.md
       - surrogate-mathematics.md
       - paper-map.md
       - paper.md
+  - Reference:
+      - API: []
+      - files-and-limits.md
       - accuracy.md
       - performance.md
-  - Reference: []
   - Development:
       - CONTRIBUTING.md
       - architecture.md

@@ -7,14 +7,16 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 import jaxlat as jl
+import jaxlat.sklearn
 
 ROOT = Path(__file__).parents[1]
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
-    for module in (jl, jl.bounds, jl.plot, jl.testfunctions)
+    for module in (jl, jl.bounds, jl.plot, jaxlat.sklearn, jl.testfunctions)
     for name in module.__all__
 }
 PAGES = [
@@ -38,7 +40,7 @@ def _defaults(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", PUBLIC)
 def test_docstring_example(name, tmp_path):
-    names = {"jl": jl, "jax": jax, "jnp": jnp, "folder": tmp_path}
+    names = {"jl": jl, "jax": jax, "jnp": jnp, "np": np, "folder": tmp_path}
     test = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, 0)
     result = doctest.DocTestRunner().run(test)
     assert result.attempted and not result.failed

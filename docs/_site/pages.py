@@ -13,7 +13,7 @@ from mkdocs.structure.files import File, InclusionLevel
 from nbconvert import MarkdownExporter
 
 ROOT = Path(__file__).parents[2]
-MODULES = ["jaxlat", "jaxlat.bounds", "jaxlat.plot", "jaxlat.testfunctions"]
+MODULES = ["jaxlat", "jaxlat.bounds", "jaxlat.plot", "jaxlat.sklearn", "jaxlat.testfunctions"]
 # Paths in the repository, and their pages. Those in docs/ keep their names.
 PAGES = {
     "README.md": "index.md",
@@ -27,9 +27,11 @@ log = logging.getLogger("mkdocs.hooks.pages")
 
 
 def on_config(config):
-    sections = {title: pages for entry in config.nav for title, pages in entry.items()}
-    sections["Notebooks"][:] = [{"Overview": "notebooks/index.md"}, *map(_page_of, _notebooks())]
-    sections["Reference"][:] = ["api.md", *(_reference_page(title) for title in _index())]
+    groups = [pages for group in config.nav for pages in group.values()]
+    nested = [entry for pages in groups for entry in pages if isinstance(entry, dict)]
+    sections = {title: pages for entry in nested for title, pages in entry.items()}
+    sections["Tutorials"][:] = [{"Overview": "notebooks/index.md"}, *map(_page_of, _notebooks())]
+    sections["API"][:] = ["api.md", *(_reference_page(title) for title in _index())]
 
 
 def on_files(files, config):
@@ -43,7 +45,7 @@ def on_files(files, config):
         sources[source] = (ROOT / source).read_text("utf-8")
         add(page, sources[source])
 
-    contents = "# Notebooks\n\nEach page shows a notebook of `notebooks/` with its results.\n\n"
+    contents = "# Tutorials\n\nEach page shows a notebook of `notebooks/` with its results.\n\n"
     for source in _notebooks():
         name = Path(source).name
         text, resources = MarkdownExporter().from_filename(

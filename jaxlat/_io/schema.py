@@ -6,8 +6,7 @@ classes. A new field goes into its kind's `added`, with its value for the files 
 earlier release would misread a file by ignoring that field, the version must rise too, as it must
 for any other change.
 
-Format 2 differs only in that a basis has no "warps", a surrogate has no "samples", and "bends" has
-no axes of outputs.
+Format 2 differs only in that it lacks the fields in `added`, and "bends" has no axes of outputs.
 """
 
 import collections
@@ -345,6 +344,7 @@ _KINDS = _PUBLIC | {
         gaps="gaps",
         values="values",
         labels="labels",
+        planned_as="planned_as",
     )._replace(added=Law._field_defaults),
     "terms": _Kind(Terms, _write_terms, _read_terms, on_host=True, added={"nodes": None}),
     "warps": _attributes(Warps, inputs="inputs", values="values"),

@@ -9,8 +9,6 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
 from jaxlat._core.arguments.checks import require_type
 from jaxlat._io.files import PathLike, atomic_write, require_writable, sync_folder
 from jaxlat._sampling.batch import Batch
@@ -25,27 +23,14 @@ from jaxlat._sampling.checkpoint_lines import (
     is_cut_short,
     starts_like_header,
 )
-from jaxlat._surrogate.domain.domains import Box, Domain, input_labels, input_laws
-from jaxlat._surrogate.domain.laws import Law
-from jaxlat._surrogate.plans.plan import Plan, make_plan, plan_record
-
-# Two laws are the same if their quantiles agree at these normal scores, to this relative tolerance.
-# Another machine or another SciPy gives other last digits.
-_COMPARED_SCORES = np.linspace(-4, 4, 17)
-_LAW_TOLERANCE = 1e-7
+from jaxlat._surrogate.domain.comparison import describe_difference
+from jaxlat._surrogate.domain.domains import Domain
+from jaxlat._surrogate.plans.plan import Plan, assemble_plan, plan_record
 
 
 class _Line(NamedTuple):
     number: int  # from 1, as an editor shows it
     text: bytes
-
-
-class _Coordinate(NamedTuple):
-    label: str
-    periodic: bool
-    lower: float
-    upper: float
-    law: Law | None
 
 
 class Checkpoint:
@@ -156,17 +141,16 @@ class Checkpoint:
         if self._version > VERSION:
             raise ValueError(f"checkpoint {self.path} is from a newer version of jaxlat: upgrade")
         plan, seed = decode_header(record)
-        difference = "key" if seed != self._seed else _describe_difference(plan.domain, domain)
+        difference = "key" if seed != self._seed else describe_difference(plan.domain, domain)
         if difference is not None:
             raise ValueError(
                 f"checkpoint {self.path} belongs to another plan, with a different {difference}. "
                 "Repeat the arguments that made it, or use a new path"
             )
-        if plan.domain != domain:
-            # A law that differs by rounding stays as stored, as that is what placed the points.
-            return plan
-        # The caller's domain is kept, as it may be a `Torus` where the stored one is a `Box`.
-        return make_plan(plan_record(plan)._replace(domain=domain))
+        # The caller's domain is kept. It may be a `Torus` where the stored one is a `Box`, or have
+        # a better rule for the same law.
+        stored = plan_record(plan)
+        return assemble_plan(domain, stored.points, stored.lattices, stored.indices)
 
     def _read_batch(self, line: _Line, budget: int) -> Batch:
         """Read a batch, and raise if its line is damaged or its rows are not in the plan."""
@@ -177,54 +161,3 @@ class Checkpoint:
                 "compute its samples again"
             )
         return decode_batch(record)
-
-
-def _describe_difference(stored: Domain, domain: Domain) -> str | None:
-    """Say for a message how the stored domain differs, or return None if only by rounding."""
-    if stored == domain:
-        return None
-    if stored.dim != domain.dim or isinstance(stored, Box) != isinstance(domain, Box):
-        return f"domain, {stored!r}"
-    pairs = zip(_list_coordinates(stored), _list_coordinates(domain), strict=True)
-    for j, (one, other) in enumerate(pairs):
-        if not _is_same_coordinate(one, other):
-            return f"domain, {stored!r}, which differs in coordinate {j}"
-    return None
-
-
-def _list_coordinates(domain: Domain) -> list[_Coordinate]:
-    labels = input_labels(domain)
-    laws = input_laws(domain)
-    return list(map(_Coordinate, labels, domain.periodic, domain.lower, domain.upper, laws))
-
-
-def _is_same_coordinate(one: _Coordinate, other: _Coordinate) -> bool:
-    """Tell whether two coordinates have the same name, and the same range or law."""
-    if one.label != other.label or one.periodic != other.periodic:
-        return False
-    if one.law is not None and other.law is not None:
-        return _is_same_law(one.law, other.law)
-    both_uniform = one.law is None and other.law is None
-    return both_uniform and one.lower == other.lower and one.upper == other.upper
-
-
-def _is_same_law(one: Law, other: Law) -> bool:
-    """Tell whether the quantiles x(z) and y(z) of two laws agree up to rounding.
-
-    At each of the compared normal scores z, this requires
-
-        |x(z) - y(z)| <= _LAW_TOLERANCE * (|x(z) - x(0)| + x(1) - x(-1)).
-
-    Discrete laws must have the same values and labels, and the same masses up to rounding.
-    """
-    if (one.values is None) != (other.values is None):
-        return False
-    if one.values is not None and other.values is not None:
-        if one.labels != other.labels or not np.array_equal(one.values, other.values):
-            return False
-        return np.allclose(one.rule[1], other.rule[1], rtol=_LAW_TOLERANCE, atol=0)
-    x = one.at_scores(_COMPARED_SCORES)
-    y = other.at_scores(_COMPARED_SCORES)
-    below, median, above = one.at_scores(np.array([-1.0, 0.0, 1.0]))
-    scale = np.abs(x - median) + above - below
-    return bool((np.abs(x - y) <= _LAW_TOLERANCE * scale).all())

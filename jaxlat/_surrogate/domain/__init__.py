@@ -8,6 +8,7 @@
 | `discrete` | `Categories`, and the records of discrete laws |
 | `from_data` | Guessing the inputs from a table |
 | `domains` | `Box`, `Torus` and `Inputs` |
+| `comparison` | Whether a stored domain is the caller's, up to rounding |
 | `chart` | The map from a domain's points x to the reference coordinates u |
 | `polynomials` | The laws' orthonormal polynomials in u, and the contrasts of categories |
 | `latin_hypercube` | Stratified random points of the unit cube |

@@ -12,6 +12,7 @@ Every coordinate is mapped by
 """
 
 import functools
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -52,11 +53,9 @@ class Chart:
         polynomial_counts: How many polynomials each law has, with the constant, and else 0.
     """
 
-    def __init__(self, domain: Domain) -> None:
+    def __init__(self, domain: Domain, laws: Sequence[Law | None]) -> None:
         self.domain = domain
-        self.laws: dict[int, Law] = {
-            j: law for j, law in enumerate(input_laws(domain)) if law is not None
-        }
+        self.laws: dict[int, Law] = {j: law for j, law in enumerate(laws) if law is not None}
         self.periodic = np.array(domain.periodic)
         self.has_law = np.array([j in self.laws for j in range(domain.dim)])
         self.ranged = ~self.periodic & ~self.has_law
@@ -150,4 +149,10 @@ class Chart:
 @functools.lru_cache(maxsize=CACHED_CHARTS)
 def chart_of(domain: Domain) -> Chart:
     """Return the domain's chart, which equal domains share."""
-    return Chart(domain)
+    return Chart(domain, input_laws(domain))
+
+
+def planning_chart_of(domain: Domain) -> Chart:
+    """Return the chart in which random plans place their points, which differs only for a spike."""
+    laws = [None if law is None else law.planned_as or law for law in input_laws(domain)]
+    return Chart(domain, laws)

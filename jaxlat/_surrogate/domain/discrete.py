@@ -16,7 +16,15 @@ from jaxtyping import Real
 from jaxlat._core.arguments.checks import as_host_array
 from jaxlat._core.arguments.hints import Convertible
 from jaxlat._core.tracing.pytree import Pytree, static
-from jaxlat._surrogate.domain.laws import LINEAR, MAX_DEGREE, SCORES, Label, Law, with_own_rule
+from jaxlat._surrogate.domain.laws import (
+    LINEAR,
+    MAX_DEGREE,
+    SCORES,
+    Label,
+    Law,
+    Rule,
+    with_own_rule,
+)
 from jaxlat._surrogate.domain.scipy_laws import (
     describe_law,
     no_variance_error,
@@ -179,7 +187,7 @@ def _law_on(
     deviation = float(np.sqrt(masses @ (values - origin - mean) ** 2))
     u = (values - origin - mean) / deviation
     nodes = u[np.searchsorted(np.cumsum(masses)[:-1], ndtr(SCORES))]
-    nodes[[0, -1]] = u[[0, -1]]
+    nodes[[0, -1]] = u[[0, -1]]  # the chart clamps to these
     law = Law(
         description=description,
         lower=lower,
@@ -194,4 +202,4 @@ def _law_on(
         couplings=np.zeros(0),
         values=values,
     )
-    return with_own_rule(law, u, masses)
+    return with_own_rule(law, Rule(u, masses))

@@ -143,7 +143,7 @@ def _require_possible_values(chart: Chart, points: np.ndarray, name: str) -> Non
         if law.values is None:
             continue
         column = np.clip(points[:, j], law.values[0], law.values[-1])
-        nearest = law.from_reference(law.gain * (column - law.origin) + law.offset)
+        nearest = law.from_reference(law.to_reference(column))
         wrong = np.abs(column - nearest) > _FLOAT32_SLACK * np.abs(column) + _FLOAT64_SLACK
         if wrong.any():
             row = np.argmax(wrong)

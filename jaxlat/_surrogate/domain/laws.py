@@ -36,6 +36,13 @@ _INVERSES: dict[int, np.ufunc] = {LINEAR: np.positive, LOGARITHM: np.exp, ARCSIN
 Label = str | bool | int | float
 
 
+class Rule(NamedTuple):
+    """A quadrature rule: its nodes u, and their masses, which add up to 1."""
+
+    nodes: np.ndarray
+    masses: np.ndarray
+
+
 class Law(NamedTuple):
     """The distribution of one input x, in a reference coordinate u with mean 0 and variance 1.
 
@@ -59,16 +66,21 @@ class Law(NamedTuple):
     couplings: np.ndarray  # as many as the law has polynomials, which is at most MAX_DEGREE
     own_nodes: np.ndarray | None = None  # u at the nodes of its own rule, if it has one
     own_masses: np.ndarray | None = None
-    gaps: np.ndarray | None = None  # u at the ends of each interval without mass, (gaps, 2)
+    gaps: np.ndarray | None = None  # u at the ends of each interval of density zero, (gaps, 2)
     values: np.ndarray | None = None  # of a discrete law: x at each of its own nodes
     labels: tuple[Label, ...] | None = None  # of categories, whose values are 0, 1, ...
+    planned_as: "Law | None" = None  # the law in the transform that random plans follow, if another
 
     @property
-    def rule(self) -> tuple[np.ndarray, np.ndarray]:
-        """The nodes u and the masses of the rule under which the p_l are orthonormal."""
+    def rule(self) -> Rule:
+        """The rule under which the p_l are orthonormal."""
         if self.own_nodes is None or self.own_masses is None:
-            return self.nodes, masses()
-        return self.own_nodes, self.own_masses
+            return Rule(self.nodes, masses())
+        return Rule(self.own_nodes, self.own_masses)
+
+    def to_reference(self, x: np.ndarray) -> np.ndarray:
+        """Map inputs x to their reference coordinates u, on the host."""
+        return self.gain * TRANSFORMS[self.transform]((x - self.origin) / self.width) + self.offset
 
     def from_reference(self, u: np.ndarray) -> np.ndarray:
         """Map reference coordinates to inputs x that lie strictly inside the support.
@@ -76,7 +88,7 @@ class Law(NamedTuple):
         Under a discrete law, x is the nearest of its values.
         """
         if self.values is not None:
-            nodes, _ = self.rule
+            nodes = self.rule.nodes
             return self.values[np.searchsorted((nodes[1:] + nodes[:-1]) / 2, u)]
         invert = _INVERSES[self.transform]
         x = self.origin + self.width * invert((u - self.offset) / self.gain)
@@ -91,8 +103,7 @@ class Law(NamedTuple):
         if self.values is not None:
             from scipy.special import ndtr
 
-            _, weights = self.rule
-            return self.values[np.searchsorted(np.cumsum(weights)[:-1], ndtr(scores))]
+            return self.values[np.searchsorted(np.cumsum(self.rule.masses)[:-1], ndtr(scores))]
         return self.from_reference(self.leave_gaps(np.interp(scores, SCORES, self.nodes)))
 
     def leave_gaps(self, u: np.ndarray) -> np.ndarray:
@@ -153,19 +164,21 @@ def tabulate_polynomials(centres: np.ndarray, couplings: np.ndarray, u: np.ndarr
     return table
 
 
-def with_own_rule(law: Law, nodes: np.ndarray, weights: np.ndarray) -> Law:
+def with_own_rule(law: Law, rule: Rule, in_gaps: np.ndarray | None = None) -> Law:
     """Give a law another rule, and those of its polynomials that can be evaluated accurately.
 
     The recurrence is unstable at isolated nodes, and the polynomials grow exponentially in a gap.
+    `in_gaps` has a point u from the middle of each interval that has no mass to speak of.
     """
+    nodes, weights = rule
     centres, couplings = compute_recurrence(nodes, weights)
     with np.errstate(all="ignore"):
         table = tabulate_polynomials(centres, couplings, nodes)
         errors = np.abs((table * weights) @ table.T - np.eye(len(table)))
         is_sound = np.tril(errors).max(axis=1) < _ORTHONORMAL_TOLERANCE
-        if law.gaps is not None:
-            in_gaps = tabulate_polynomials(centres, couplings, law.gaps.mean(axis=1))
-            is_sound &= np.abs(in_gaps).max(axis=1) < _MAX_SIZE_IN_GAP
+        if in_gaps is not None:
+            sizes = np.abs(tabulate_polynomials(centres, couplings, in_gaps))
+            is_sound &= sizes.max(axis=1, initial=0) < _MAX_SIZE_IN_GAP
     count = max(2, int(np.cumprod(is_sound).sum()))
     return law._replace(
         centres=centres[:count], couplings=couplings[:count], own_nodes=nodes, own_masses=weights

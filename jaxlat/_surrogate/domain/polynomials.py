@@ -81,7 +81,7 @@ def _build_contrasts(law: Law) -> np.ndarray:
 
     They are the rows of the reflection that swaps e_0 and sqrt(p), divided by sqrt(p).
     """
-    roots = np.sqrt(law.rule[1])
+    roots = np.sqrt(law.rule.masses)
     identity = np.eye(len(roots))
     normal = roots + identity[0]
     return (np.outer(normal, normal) / normal[0] - identity) / roots

@@ -43,7 +43,7 @@ def needs_refinement(nodes: np.ndarray) -> bool:
     halved = np.average(powers[:, ::2], axis=1, weights=masses()[::2])
     errors = np.abs(powers @ masses() - halved) / (np.abs(powers) @ masses())
     # A gap far out in a tail hardly shows in the moments.
-    steps = np.diff(nodes[SAMPLED])
+    steps = np.abs(np.diff(nodes[SAMPLED]))  # u may fall as x rises
     larger = np.maximum(steps[1:], steps[:-1])
     smaller = np.minimum(steps[1:], steps[:-1])
     is_sudden = larger > _SUDDEN_RATIO * smaller + _LEAST_JUMP
@@ -55,7 +55,6 @@ def refine_rule(nodes: np.ndarray, quantile: Callable[[np.ndarray], np.ndarray])
     members = np.arange(0, len(SCORES) - 1, 4)[:, None] + np.arange(5)
     scores = SCORES[members]
     u = nodes[members]
-    is_halved = np.zeros(len(u), bool)
     for _ in range(_HALVINGS):
         differences = np.abs(u @ _FOURTH_DIFFERENCE)
         errors = differences * _weigh_panels(scores).sum(axis=1)

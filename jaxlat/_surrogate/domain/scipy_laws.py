@@ -20,6 +20,7 @@ from jaxlat._surrogate.domain.laws import (
     SCORES,
     TRANSFORMS,
     Law,
+    Rule,
     compute_recurrence,
     masses,
     with_own_rule,
@@ -45,7 +46,8 @@ _TAIL_SCORES = np.array([4.5, 5.5, 6.5])
 _POWER_LAW_TOLERANCE = 0.02
 _INFINITE_VARIANCE_EXPONENT = 2.005
 # A law has a spike at an end if the mass within t of it goes as t^a, with a below this. A logarithm
-# would give the spike nearly all the room, and leave x itself unresolved.
+# would give the spike nearly all the room, and leave x itself unresolved: under gamma(0.05), the
+# variance of x + y would come out 30% low.
 _SPIKE_EXPONENT = 0.07
 # A tail is light if doubling the logarithm of its probability takes it less than so many times as
 # far. For an exponential tail that is 2.
@@ -104,7 +106,14 @@ def read_law(marginal: Any, name: str) -> Law:
         seems_infinite = not variance > 0 and _has_heavy_tails(quantiles)
         if seems_infinite or _has_slow_power_tail(quantiles, lower, upper):
             raise no_variance_error(name, description)
-        law = _tabulate_law(description, quantiles, lower, upper)
+        transform = _choose_transform(quantiles, lower, upper)
+        law = _tabulate_law(description, quantiles, lower, upper, transform)
+        if transform.code == LOGARITHM and _is_spike_with_light_tail(quantiles, lower, upper):
+            # Random plans still follow the logarithm, as no release may move their points.
+            linear = _tabulate_law(
+                description, quantiles, lower, upper, _centre_linearly(quantiles)
+            )
+            law = linear._replace(planned_as=law)
         return _refine_law(law, marginal) if needs_refinement(law.nodes) else law
 
 
@@ -116,9 +125,10 @@ def no_variance_error(name: str, description: str) -> ValueError:
     )
 
 
-def _tabulate_law(description: str, quantiles: np.ndarray, lower: float, upper: float) -> Law:
+def _tabulate_law(
+    description: str, quantiles: np.ndarray, lower: float, upper: float, transform: _Transform
+) -> Law:
     """Build the law with these quantiles at the SCORES, under the equally spaced rule."""
-    transform = _choose_transform(quantiles, lower, upper)
     transformed = TRANSFORMS[transform.code]((quantiles - transform.origin) / transform.width)
     moments = _compute_moments(transformed)
     nodes = (transformed - moments.mean) / moments.deviation
@@ -140,36 +150,40 @@ def _tabulate_law(description: str, quantiles: np.ndarray, lower: float, upper: 
 
 def _refine_law(law: Law, marginal: Any) -> Law:
     """Give the law an adaptive rule, and find its gaps."""
-    from scipy.special import ndtr
-
-    lower_quantile, upper_quantile = quantile_functions(marginal)
-
-    def reference_at(scores: np.ndarray) -> np.ndarray:
-        x = np.full(len(scores), np.nan)
-        for side, quantile in (scores < 0, lower_quantile), (scores >= 0, upper_quantile):
-            if side.any():
-                with contextlib.suppress(ValueError, RuntimeError, OverflowError):
-                    x[side] = quantile(ndtr(-np.abs(scores[side])))
-        return law.gain * TRANSFORMS[law.transform]((x - law.origin) / law.width) + law.offset
-
-    def reference_by_score(scores: np.ndarray) -> np.ndarray:
-        return direction * reference_at(scores)
-
     # The logarithm of the distance from an upper end falls as x rises.
     direction = np.sign(law.nodes[-1] - law.nodes[0])
-    nodes, weights, jumps = refine_rule(direction * law.nodes, reference_by_score)
+
+    def rising_quantiles(scores: np.ndarray) -> np.ndarray:
+        return direction * law.to_reference(_ask_quantiles(marginal, scores))
+
+    nodes, weights, jumps = refine_rule(direction * law.nodes, rising_quantiles)
     if direction < 0:
         nodes = -nodes[::-1]
         weights = weights[::-1]
         jumps = -jumps[::-1, ::-1]
-    if len(jumps):
-        is_empty = marginal.pdf(law.from_reference(jumps.mean(axis=1))) == 0
-        gaps = jumps[is_empty | (jumps[:, 1] - jumps[:, 0] > _LEAST_FAINT_GAP)]
-        in_gap = ((nodes[:, None] > gaps[:, 0]) & (nodes[:, None] < gaps[:, 1])).any(axis=1)
-        nodes = nodes[~in_gap]
-        weights = weights[~in_gap] / weights[~in_gap].sum()
-        law = law._replace(gaps=gaps if len(gaps) else None)
-    return with_own_rule(law, nodes, weights)
+    if not len(jumps):
+        return with_own_rule(law, Rule(nodes, weights))
+
+    # The rule leaves out the faint gaps too, but plans only those where f may not run.
+    is_empty = marginal.pdf(law.from_reference(jumps.mean(axis=1))) == 0
+    lows, highs = jumps[is_empty | (jumps[:, 1] - jumps[:, 0] > _LEAST_FAINT_GAP)].T
+    is_kept = ~((nodes[:, None] > lows) & (nodes[:, None] < highs)).any(axis=1)
+    rule = Rule(nodes[is_kept], weights[is_kept] / weights[is_kept].sum())
+    law = law._replace(gaps=jumps[is_empty] if is_empty.any() else None)
+    return with_own_rule(law, rule, in_gaps=(lows + highs) / 2)
+
+
+def _ask_quantiles(marginal: Any, scores: np.ndarray) -> np.ndarray:
+    """Return the quantiles at any normal scores, with NaN where SciPy fails."""
+    from scipy.special import ndtr
+
+    lower_quantile, upper_quantile = quantile_functions(marginal)
+    x = np.full(len(scores), np.nan)
+    for side, quantile in (scores < 0, lower_quantile), (scores >= 0, upper_quantile):
+        if side.any():
+            with contextlib.suppress(ValueError, RuntimeError, OverflowError):
+                x[side] = quantile(ndtr(-np.abs(scores[side])))
+    return x
 
 
 def require_one_law(marginal: Any, name: str) -> None:
@@ -283,6 +297,13 @@ def _compute_moments(values: np.ndarray) -> _Moments:
     return _Moments(mean, deviation, skewness)
 
 
+def _centre_linearly(quantiles: np.ndarray) -> _Transform:
+    """Return the linear map about the median, whose width is a normal law's standard deviation."""
+    median = float(quantiles[len(quantiles) // 2])
+    width = float(np.interp(1, SCORES, quantiles) - np.interp(-1, SCORES, quantiles)) / 2
+    return _Transform(LINEAR, median, width)
+
+
 def _choose_transform(quantiles: np.ndarray, lower: float, upper: float) -> _Transform:
     """Choose the variable in which the factors are polynomials. The first row that fits decides.
 
@@ -291,17 +312,12 @@ def _choose_transform(quantiles: np.ndarray, lower: float, upper: float) -> _Tra
     | loses most of its skewness in the log of the distance from 0 or from an end | LOGARITHM |
     | has tails well beyond the exponential's | ARCSINH |
     | is any other | LINEAR |
-
-    A spike with a light tail, such as ``gamma(0.05)``, never gets the logarithm.
     """
-    median = float(quantiles[len(quantiles) // 2])
-    # For a normal law, this is the standard deviation.
-    width = float(np.interp(1, SCORES, quantiles) - np.interp(-1, SCORES, quantiles)) / 2
+    _, median, width = _centre_linearly(quantiles)
     skewness = _compute_moments((quantiles - median) / width).skewness
     skewness_to_beat = abs(skewness) / _SKEWNESS_REDUCTION - _SKEWNESS_ROUNDING
 
-    origins = () if _is_spike_with_light_tail(quantiles, lower, upper) else (0.0, lower, upper)
-    for origin in origins:
+    for origin in (0.0, lower, upper):
         if not np.isfinite(origin) or lower < origin < upper or (quantiles == origin).any():
             continue
         logarithms = np.log((quantiles - origin) / (median - origin))

@@ -13,6 +13,7 @@ from jaxlat._core.arguments.checks import as_inexact, as_non_negative, as_real
 from jaxlat._core.backend import AnyArray
 from jaxlat._core.tracing.modes import compiled, is_concrete, is_readable
 from jaxlat._surrogate.domain.chart import chart_of
+from jaxlat._surrogate.domain.comparison import describe_difference
 from jaxlat._surrogate.domain.domains import Domain
 from jaxlat._surrogate.domain.given_points import as_reference, require_inside
 from jaxlat._surrogate.model.outputs import Outputs
@@ -92,9 +93,12 @@ def noise_by_value(noise: AnyArray, shape: tuple[int, ...]) -> AnyArray:
 def checked_reference(points: Any, domain: Domain) -> Array:
     """Return a plan's or an array's points in the reference coordinates of the domain."""
     if isinstance(points, Plan):
-        if points.domain != domain:
-            raise ValueError(f"the plan is on {points.domain!r}, but the basis on {domain!r}")
-        return as_inexact(plan_record(points).reference, "points")
+        record = plan_record(points)
+        if record.domain == domain:
+            return as_inexact(record.reference, "points")
+        if describe_difference(record.domain, domain) is not None:
+            raise ValueError(f"the plan is on {record.domain!r}, but the basis on {domain!r}")
+        points = record.points  # a stored plan may hold the same laws in another form
     if hasattr(points, "points"):
         raise TypeError(
             f"points must be a Plan or an array: for a {type(points).__name__}, pass its .points()"

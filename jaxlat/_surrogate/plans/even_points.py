@@ -98,12 +98,14 @@ class _Herding:
         suspects = np.flatnonzero(self.candidates[0] == point[0])
         is_same = (self.candidates[:, suspects] == point[:, None]).all(axis=0)
         self.kernel_sums[suspects[is_same]] = np.inf
+        if self.kernel_sums.min() == np.inf:  # discrete inputs have run out of points, and repeat
+            self.kernel_sums[:] = 0
 
 
 def choose_even_points(
     chart: Chart, lattices: tuple[Lattice, ...], reference: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Choose `count` points to follow those with the reference coordinates (m, d), for d >= 2.
+    """Choose `count` points to follow those with the reference coordinates (m, d).
 
     Returns:
         Their torus coordinates, and their indices on the lattices. The indices are -1 if the domain

@@ -74,11 +74,16 @@ def choose_guided_points(
     prior_count = int(np.prod(basis.variances.shape[1:]))
     outputs = np.linspace(0, prior_count - 1, min(prior_count, _MOST_PRIORS)).astype(int)
     covariances = [_condition(chart, basis, output, reference, candidates) for output in outputs]
+    # Candidates coincide with each other and with earlier points only if all inputs are discrete.
+    _, point_numbers = np.unique(np.vstack([candidates, reference]), axis=0, return_inverse=True)
+    own_numbers, earlier_numbers = np.split(point_numbers.ravel(), [len(candidates)])
+    visits = np.bincount(earlier_numbers, minlength=len(point_numbers))[own_numbers]
     chosen = np.zeros(count, np.int64)
     for i in range(count):
         gains = np.sum([covariance.gains() for covariance in covariances], axis=0)
-        gains[chosen[:i]] = -np.inf
+        gains[visits > visits.min()] = -np.inf
         chosen[i] = gains.argmax()
+        visits += own_numbers == own_numbers[chosen[i]]
         for covariance in covariances:
             covariance.observe(chosen[i])
     return points[chosen]

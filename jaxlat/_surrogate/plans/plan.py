@@ -18,7 +18,7 @@ from jaxlat._core.tracing.modes import to_host
 from jaxlat._core.tracing.pytree import Pytree, static
 from jaxlat._lattice.designs.lattice import Lattice, Subsample
 from jaxlat._surrogate.basis.basis import BasisRecord, basis_record
-from jaxlat._surrogate.domain.chart import chart_of
+from jaxlat._surrogate.domain.chart import chart_of, planning_chart_of
 from jaxlat._surrogate.domain.density import points_from_turns, turns_from_fractions
 from jaxlat._surrogate.domain.domains import Domain, checked_domain
 from jaxlat._surrogate.domain.given_points import as_host_points, require_inside
@@ -235,6 +235,11 @@ def assemble_plan(
     return make_plan(PlanRecord(domain, points, reference, lattices, indices))
 
 
+def _is_line(domain: Domain) -> bool:
+    """Tell whether the domain has one coordinate, which is continuous."""
+    return domain.dim == 1 and not chart_of(domain).discrete[0]
+
+
 def _grow_plan(
     domain: Domain,
     points: np.ndarray,
@@ -244,18 +249,19 @@ def _grow_plan(
 ) -> Plan:
     """Build a plan of `budget` points that starts with these, and fills the gaps between them.
 
-    In one dimension each new point splits the widest gap. In more, they come from kernel herding
-    until the plan has `max_even_points`, and after that at random from the lattices.
+    On a line each new point splits the widest gap. Otherwise they come from kernel herding until
+    the plan has `max_even_points`, and after that at random from the lattices.
     """
     chart = chart_of(domain)
     new_count = budget - len(points)
     reference = chart.wrap(chart.to_reference(points))
-    if domain.dim == 1:
+    if _is_line(domain):
         turns = lattice_points.split_gaps(chart, reference, new_count)
         indices = np.append(indices, np.full(new_count, _OFF_LATTICE))
     else:
-        if not lattices:
+        if len(lattices) < 2:
             lattices = lattice_points.default_lattices(domain.dim)
+            indices = np.full(len(points), _OFF_LATTICE)
         even_budget = min(budget, even_points.max_even_points(domain.dim))
         even_count = max(0, even_budget - len(points))
         even_turns, even_indices = even_points.choose_even_points(
@@ -292,7 +298,8 @@ def plan_from_lattices(
     lattices = lattice_points.make_lattices(n, z, eighths)
     turns = np.concatenate([lattice_points.lattice_turns(lattices, indices), other_turns])
     indices = np.append(indices, np.full(len(other_turns), _OFF_LATTICE))
-    return assemble_plan(domain, points_from_turns(chart_of(domain), turns), lattices, indices)
+    points = points_from_turns(planning_chart_of(domain), turns)
+    return assemble_plan(domain, points, lattices, indices)
 
 
 def checked_budget(budget: object, domain: Domain, name: str = "budget") -> int:
@@ -310,7 +317,7 @@ def plan(
     key: RandomKey | None = None,
     design: Literal["random", "even"] = "random",
 ) -> Plan:
-    """Choose `budget` distinct points for `fit` or `fit_surrogate`.
+    """Choose `budget` points for `fit` or `fit_surrogate`.
 
     Points crowd a little towards the ends of a range, which keeps polynomials of high degree
     stable, and spread wider than a distribution. They repeat only if discrete inputs have too few
@@ -340,7 +347,7 @@ def plan(
     random = np.random.default_rng(host_seed(key))
     if design == "random":
         return _draw_plan(domain, budget, _count_hypercube_points(budget), random)
-    if domain.dim == 1:
+    if _is_line(domain):
         return _draw_plan(domain, budget, 0, random)
     lattices = lattice_points.default_lattices(domain.dim, random)
     no_points = np.zeros((0, domain.dim))

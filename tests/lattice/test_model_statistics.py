@@ -40,6 +40,12 @@ def test_fourier_statistics_match_a_grid(symmetric):
     ]
     ref.assert_close(indices.second, np.array(second), 1e-12)
 
+    grouped = model.sobol(groups={"ends": [0, 2], "middle": 1})
+    closed = np.array([explained(0, 2), explained(1)]) / variance
+    ref.assert_close([grouped.first, grouped.total], [closed, 1 - closed[::-1]], 1e-12)
+    with pytest.raises(ValueError, match="groups have no `second`"):
+        _ = grouped.second
+
     huge = model._replace(coefficients=model.coefficients * 1e200)
     ref.assert_close(huge.sobol().total, indices.total, 1e-12)
     zero = model._replace(coefficients=model.coefficients * 0)

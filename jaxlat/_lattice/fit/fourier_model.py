@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Complex, Float, Inexact, Real
 
 from jaxlat._core.arguments.checks import as_points
+from jaxlat._core.arguments.groups import Groups, read_groups
 from jaxlat._core.arguments.hints import Convertible
 from jaxlat._core.linalg.iterative import SolveInfo
 from jaxlat._core.numerics.columns import from_columns
@@ -107,8 +108,12 @@ class FourierModel(Pytree):
         layout = function_layout(self.coefficients)
         return fourier_statistics.variance(self.freqs, self.coefficients, self._real, layout)
 
-    def sobol(self) -> FourierSobolIndices:
+    def sobol(self, *, groups: Groups | None = None) -> FourierSobolIndices:
         """The Sobol indices of g under the uniform law on the torus, from the coefficients.
+
+        Args:
+            groups: A dict from each group's name to the numbers of its coordinates. The indices
+                then have a row for each group, and no `second`.
 
         Returns:
             An object with `first` and `total`, of shape (d, *out), and `second`, of shape
@@ -122,7 +127,9 @@ class FourierModel(Pytree):
         """
         require_single(self.lattice)
         layout = function_layout(self.coefficients)
-        return fourier_statistics.sobol(self.freqs, self.coefficients, self._real, layout)
+        labels = [f"x[{j}]" for j in range(self.freqs.dim)]  # as on a `Torus`
+        members = None if groups is None else read_groups(groups, labels)
+        return fourier_statistics.sobol(self.freqs, self.coefficients, self._real, members, layout)
 
 
 def require_single(lattice: Lattice) -> None:

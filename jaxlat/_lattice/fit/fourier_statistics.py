@@ -6,13 +6,15 @@ the mean is a_0, and by Parseval's identity each other h adds
     v_h = (|a_h|^2 + |b_h|^2) / 2
 
 to the variance. A Sobol index is the fraction of the variance that some of the h give: those that
-are nonzero in j alone for first[j], in j for total[j], and in just i and j for second[i, j].
+are nonzero in j alone for first[j], in j for total[j], and in just i and j for second[i, j]. A
+group of coordinates may take the place of j.
 """
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
+from jaxlat._core.arguments.groups import Membership
 from jaxlat._core.numerics.columns import along_rows, magnitude, safe_divide
 from jaxlat._core.tracing.modes import compiled
 from jaxlat._core.tracing.pytree import Pytree
@@ -24,17 +26,20 @@ from jaxlat._lattice.designs.frequencies import Frequencies, nonzero_entries
 class FourierSobolIndices(Pytree):
     """Fractions of the variance: of each coordinate alone, of each in all, and of each pair alone.
 
-    `first` and `total` have shape (d, *out), and `second` has shape (d, d, *out).
+    `first` and `total` have shape (d, *out), and `second` has shape (d, d, *out). Indices of
+    groups have a row for each group, and no `second`.
     """
 
     first: Float[Array, " d *out"]
     total: Float[Array, " d *out"]
-    _leading: Frequencies
+    _leading: Frequencies | None  # None for groups
     _fractions: Array  # v_h over the variance, for each leading frequency
 
     @property
     def second(self) -> Float[Array, "d d *out"]:
         """Entry (i, j) is due to i and j together, and to neither alone. The diagonal is zero."""
+        if self._leading is None:
+            raise ValueError("indices of groups have no `second`: call sobol() without groups")
         return _sum_by_pair(self._leading, self._fractions, function_layout(self._fractions))
 
     def __repr__(self) -> str:
@@ -90,9 +95,9 @@ def variance(freqs: Frequencies, coefficients: Array, real: bool, layout: Layout
     return over_functions(on_shard, layout, freqs, coefficients)[0]
 
 
-@compiled("real", "layout")
+@compiled("real", "groups", "layout")
 def sobol(
-    freqs: Frequencies, coefficients: Array, real: bool, layout: Layout
+    freqs: Frequencies, coefficients: Array, real: bool, groups: Membership | None, layout: Layout
 ) -> FourierSobolIndices:
     """Compute the Sobol indices of each function. Those of a constant are zero."""
 
@@ -100,11 +105,29 @@ def sobol(
         leading = frequencies.leading(freqs)
         variances, _ = _scaled_variances(freqs, coefficients, real)
         fractions = safe_divide(variances, variances.sum(axis=0))
+        if groups is not None:
+            return *_sum_by_group(leading, fractions, groups), fractions
         first = _sum_by_coordinate(leading, _only(_count_nonzero(leading) == 1, fractions))
         return first, _sum_by_coordinate(leading, fractions), fractions
 
     first, total, fractions = over_functions(on_shard, layout, freqs, coefficients)
-    return FourierSobolIndices(first, total, frequencies.leading(freqs), fractions)
+    leading = frequencies.leading(freqs) if groups is None else None
+    return FourierSobolIndices(first, total, leading, fractions)
+
+
+def _sum_by_group(
+    leading: Frequencies, fractions: Array, groups: Membership
+) -> tuple[Array, Array]:
+    """Sum the frequencies' fractions to the first-order and the total index of each group."""
+    coordinates, entries = nonzero_entries(leading)
+
+    def sum_group(is_member: Array) -> tuple[Array, Array]:
+        inside = jnp.count_nonzero(is_member[coordinates] & (entries != 0), axis=0)
+        touching = _only(inside > 0, fractions)
+        contained = _only(inside == _count_nonzero(leading), touching)
+        return contained.sum(axis=0), touching.sum(axis=0)
+
+    return lax.map(sum_group, jnp.asarray(groups))
 
 
 def _sum_by_coordinate(leading: Frequencies, fractions: Array) -> Array:

@@ -23,6 +23,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PyTree
 
+from jaxlat._core.arguments.groups import Membership
 from jaxlat._core.backend import AnyArray
 from jaxlat._core.numerics.columns import magnitude, safe_divide
 from jaxlat._core.numerics.hashing import Frozen
@@ -33,7 +34,6 @@ from jaxlat._core.tracing.sharding import Layout, over_functions
 from jaxlat._surrogate.basis.basis import Terms
 from jaxlat._surrogate.basis.terms import coordinate_of, order_of
 from jaxlat._surrogate.domain.domains import Domain
-from jaxlat._surrogate.model.groups import Membership
 from jaxlat._surrogate.model.orthonormal import Expansion, expand_terms
 
 
@@ -168,19 +168,11 @@ def number_sums(expansion: Expansion, dim: int, all_pairs: bool) -> Sums:
             pair_start + pair_numbers.ravel()[: len(own_pairs)],
         ]
     )
-    return Sums(
-        targets=expansion.targets.astype(np.int32),
-        sources=expansion.sources.astype(np.int32),
-        summands=summands.astype(np.int32),
-        sum_numbers=sum_numbers.astype(np.int32),
-        orthonormal_count=len(orthonormal),
-        sum_count=pair_start + len(pairs),
-        pairs=Frozen(pairs.astype(np.int32)),
-    )
+    return _make_sums(expansion, summands, sum_numbers, dim, pairs)
 
 
 def number_group_sums(expansion: Expansion, groups: Membership) -> Sums:
-    """Do the same with groups in the place of the coordinates, and without pairs.
+    """Work out which square adds to which sum, for groups in the place of the coordinates.
 
     A square adds to a group's first-order part if all its coordinates are in the group, and to the
     total part if any is.
@@ -191,14 +183,21 @@ def number_group_sums(expansion: Expansion, groups: Membership) -> Sums:
     counts = is_inside.sum(axis=2)
     adds_to = np.vstack([orders > 0, (counts > 0) & (counts == orders), counts > 0])
     sum_numbers, summands = np.nonzero(adds_to)
+    return _make_sums(expansion, summands, sum_numbers, len(groups), pairs=np.zeros((0, 2)))
+
+
+def _make_sums(
+    expansion: Expansion, summands: np.ndarray, sum_numbers: np.ndarray, dim: int, pairs: np.ndarray
+) -> Sums:
+    """Build the sums for `dim` coordinates or groups, and for these pairs."""
     return Sums(
         targets=expansion.targets.astype(np.int32),
         sources=expansion.sources.astype(np.int32),
         summands=summands.astype(np.int32),
         sum_numbers=sum_numbers.astype(np.int32),
-        orthonormal_count=len(orthonormal),
-        sum_count=len(adds_to),
-        pairs=Frozen(np.zeros((0, 2), np.int32)),
+        orthonormal_count=len(expansion.terms),
+        sum_count=1 + 2 * dim + len(pairs),
+        pairs=Frozen(pairs.astype(np.int32)),
     )
 
 

@@ -1,7 +1,6 @@
 """The model that `approximate`, `fit` and `fit_surrogate` return."""
 
 import functools
-from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, cast
 
 import jax
@@ -12,7 +11,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, Inexact, Num, PyTree, Real
 
 from jaxlat._core.arguments.checks import warn
-from jaxlat._core.arguments.hints import Columns, Convertible, Count, Scalar
+from jaxlat._core.arguments.groups import Groups, Membership, read_groups
+from jaxlat._core.arguments.hints import Columns, Convertible, Scalar
 from jaxlat._core.backend import AnyArray
 from jaxlat._core.linalg.iterative import SolveInfo
 from jaxlat._core.numerics.hashing import Frozen
@@ -20,10 +20,9 @@ from jaxlat._core.tracing.modes import Function, all_finite, compiled, is_readab
 from jaxlat._core.tracing.pytree import Pytree, static
 from jaxlat._core.tracing.sharding import function_layout, point_layout
 from jaxlat._surrogate.basis.basis import Basis, basis_record
-from jaxlat._surrogate.domain.domains import Domain
+from jaxlat._surrogate.domain.domains import Domain, input_labels
 from jaxlat._surrogate.domain.given_points import as_reference
 from jaxlat._surrogate.model import statistics, warped_statistics
-from jaxlat._surrogate.model.groups import Membership, read_groups
 from jaxlat._surrogate.model.kept_samples import KeptSamples, read_samples
 from jaxlat._surrogate.model.outputs import Outputs, unpack_outputs
 from jaxlat._surrogate.model.prediction import predict
@@ -171,9 +170,7 @@ class Surrogate(Pytree):
         return self._unpack(variance)
 
     @_over_stack
-    def sobol(
-        self, *, groups: Mapping[str, str | Count | Iterable[str | Count]] | None = None
-    ) -> SobolIndices:
+    def sobol(self, *, groups: Groups | None = None) -> SobolIndices:
         """The Sobol indices of g under the domain's law, from its coefficients (Sudret, 2008).
 
             first[j] = Var E[g | x_j] / Var g
@@ -194,7 +191,7 @@ class Surrogate(Pytree):
             (d, d, *out). The indices of a constant are zero. For `groups` there is a row for
             each, in the dict's order, and no `second`.
         """
-        membership = None if groups is None else read_groups(groups, self.domain)
+        membership = None if groups is None else read_groups(groups, input_labels(self.domain))
         parts, pairs = _split_variance(self, membership)
         first = self._unpack(parts.first)
         total = self._unpack(parts.total)

@@ -26,6 +26,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlat._core.arguments.groups import Membership
 from jaxlat._core.numerics.columns import safe_divide
 from jaxlat._core.tracing import loops
 from jaxlat._surrogate.basis.evaluation import IndexedTerms, factor_table, multipliers, products
@@ -34,7 +35,6 @@ from jaxlat._surrogate.basis.terms import coordinate_of
 from jaxlat._surrogate.domain.chart import Chart
 from jaxlat._surrogate.domain.polynomials import count_table_rows
 from jaxlat._surrogate.model.cubature import TILE_POINTS, Rule, place_points
-from jaxlat._surrogate.model.groups import Membership
 
 # A pair of points costs several times as much as a point, and indices need fewer digits.
 _PAIRS = 2**14

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec as Spec
 from jaxtyping import PyTree
 
+from jaxlat._core.arguments.groups import Membership
 from jaxlat._core.backend import AnyArray
 from jaxlat._core.tracing import loops
 from jaxlat._core.tracing.modes import compiled, to_device
@@ -28,7 +29,6 @@ from jaxlat._surrogate.domain.chart import chart_of
 from jaxlat._surrogate.domain.domains import Domain
 from jaxlat._surrogate.model import statistics
 from jaxlat._surrogate.model.cubature import Rule, build_rule
-from jaxlat._surrogate.model.groups import Membership
 from jaxlat._surrogate.model.orthonormal import expand_terms
 from jaxlat._surrogate.model.through_warp import Integrand, integrate_moments, integrate_parts
 from jaxlat._surrogate.model.warped import OwnWarps, WarpedSum, map_outputs

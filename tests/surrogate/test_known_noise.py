@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxlat as jl
+from jaxlat._surrogate.basis.basis import basis_record
 from tests import reference as ref
 from tests.surrogate.dense import matrix, relative_error
 
@@ -68,3 +69,35 @@ def test_a_bad_noise_is_named(noise, message):
         jl.fit(PLAN, Y, noise=noise)
     with pytest.raises(ValueError, match=message):
         jl.fit_surrogate(PLAN, jl.basis(BOX, 10), Y, noise=noise)
+
+
+def test_the_posterior_of_a_fit_is_the_dense_one(tmp_path):
+    """Equations 2.23, 2.24 and 5.12 of Rasmussen and Williams. A torus has no input warp."""
+    plan = jl.plan(jl.Torus(2), 60)
+    x = plan.points()
+    known = np.linspace(0.002, 0.02, 60)
+    y = np.exp(np.sin(2 * np.pi * x)).sum(axis=1) + np.sqrt(2 * known) * ref.normal(60)
+    jl.save(tmp_path / "s", jl.fit(plan, y, noise=known))
+    s = jl.load(tmp_path / "s")
+    record = basis_record(s.basis)
+    prior = np.asarray(record.variances[1:])
+    learned = float(record.noise_fraction) * prior.sum()
+    noise = known * (1 + learned / known.mean())
+
+    design = matrix(s.basis, x)
+    covariance = np.linalg.inv((design.T / noise) @ design + np.diag(np.append(0, 1 / prior)))
+    coefficients = covariance @ design.T @ (y / noise)
+    held_out_variances = noise / (1 - np.sum(design @ covariance * design, axis=1) / noise)
+    residuals = (y - design @ coefficients) * held_out_variances / noise
+    amplitude = np.mean(residuals**2 / held_out_variances)
+    widening = float(record.optimism) ** 2
+    at_new = matrix(s.basis, X)
+    of_terms = amplitude * np.sum(at_new @ covariance * at_new, axis=1)
+    of_function = widening * (of_terms + max(amplitude * noise.mean() - known.mean(), 0))
+
+    posterior = s.posterior()
+    np.testing.assert_allclose(s.coefficients, coefficients, atol=1e-7)
+    np.testing.assert_allclose(posterior.variance(X, noise=False), of_function, rtol=1e-5)
+    np.testing.assert_allclose(posterior.variance(X), of_function + known.mean(), rtol=1e-5)
+    held_out = y - residuals, widening * amplitude * held_out_variances
+    np.testing.assert_allclose(posterior.leave_one_out(), held_out, rtol=1e-5)

@@ -31,3 +31,16 @@ def test_many_outputs_keep_the_points_that_others_lack():
         shift = jl.fit(PLAN, changed).mean() - jl.fit(PLAN, values).mean()
     np.testing.assert_allclose(shift[:60], 0.01 * 8 / 40, rtol=0.5)
     np.testing.assert_allclose(shift[60:], 0, atol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore:.*samples are missing")
+def test_a_stored_posterior_with_known_noise_is_that_of_each_output_alone(tmp_path):
+    noise = np.linspace(1e-3, 2e-3, 40)
+    values = X + np.sqrt(noise)[:, None] * np.random.default_rng(0).normal(size=(40, 2))
+    values[:10, 0] = np.nan
+    values[30:, 1] = np.nan
+    jl.save(tmp_path / "s", jl.fit(PLAN, values, noise=noise))
+    posterior = jl.load(tmp_path / "s").posterior()
+    alone = jl.fit(PLAN, values[:, 1], noise=noise).posterior()
+    np.testing.assert_allclose(posterior.variance(X)[:, 1], alone.variance(X), rtol=1e-6)
+    np.testing.assert_array_equal(np.isnan(posterior.leave_one_out().mean), np.isnan(values))

@@ -8,12 +8,15 @@ import numpy as np
 
 from jaxlat._io.storage import load, save
 from jaxlat._surrogate.domain.domains import Inputs
-from jaxlat._surrogate.domain.from_data import guess_marginals, list_columns
+from jaxlat._surrogate.domain.from_data import guess_marginals
+from jaxlat._surrogate.domain.given_points import as_host_points
+from jaxlat._surrogate.domain.tables import list_columns
 from jaxlat._surrogate.fit import fit
 from jaxlat._surrogate.plans.plan import MIN_BUDGET, Plan
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.utils import assert_all_finite
     from sklearn.utils.validation import check_is_fitted, check_X_y, validate_data
 except ImportError as error:
     raise ImportError(
@@ -32,7 +35,8 @@ class Regressor(RegressorMixin, BaseEstimator):
     Args:
         inputs: The domain. The default is that of `Inputs.from_data`, except that no column of
             numbers is taken for an identifier. Give one if new rows may have labels or values that
-            the training rows lack. The columns of an array are its inputs in their order.
+            the training rows lack. If the training columns have no names, they are its inputs in
+            their order.
         rescale: As in `fit`.
         share: As in `fit`.
 
@@ -59,18 +63,20 @@ class Regressor(RegressorMixin, BaseEstimator):
             raise ValueError("Regressor requires y to be passed, but the target y is None")
         rows = np.zeros((np.shape(points)[0], 1))  # they stand for X, which may hold labels
         _, y = check_X_y(rows, y, multi_output=True, y_numeric=True, ensure_min_samples=MIN_BUDGET)
+        columns = self._name_columns(points)
         inputs = self.inputs
         if inputs is None:
-            columns, _ = list_columns(points)
-            inputs = Inputs(guess_marginals(columns, finds_counters=False))
-        plan = Plan.from_points(inputs, self._name_columns(points))
+            inputs = Inputs(guess_marginals(columns, drops_counters=False))
+        plan = Plan.from_points(inputs, columns)
         self.surrogate_ = fit(plan, y, rescale=self.rescale, share=self.share)
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """Predict at the rows X, and perhaps give the deviation of a new sample, with its noise."""
         check_is_fitted(self)
-        points = self._name_columns(self._read_points(X, reset=False))
+        columns = self._name_columns(self._read_points(X, reset=False))
+        points = as_host_points(self.surrogate_.domain, columns, "X")
+        assert_all_finite(points, input_name="X")
         mean = np.array(self.surrogate_(points), np.float64)
         if not return_std:
             return mean
@@ -84,8 +90,8 @@ class Regressor(RegressorMixin, BaseEstimator):
         return validate_data(self, X, reset=reset, dtype=np.float64)
 
     def _name_columns(self, points: Any) -> Any:
-        """Name the columns as in training, since guessed inputs may be only some of them."""
-        if self.inputs is not None:
+        """Name the columns as in training, since the inputs may be only some of them."""
+        if self.inputs is not None and not hasattr(self, "feature_names_in_"):
             return points
         columns, _ = list_columns(points)
         names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(len(columns))])

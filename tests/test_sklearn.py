@@ -45,16 +45,30 @@ def test_a_constant_column_of_an_array_is_left_out():
     np.testing.assert_allclose(fitted.predict(padded), Y, atol=1e-5)
 
 
-@pytest.mark.parametrize(
-    "check",
-    [
-        estimator_checks.check_no_attributes_set_in_init,
-        estimator_checks.check_estimators_unfitted,
-        estimator_checks.check_estimators_empty_data_messages,
-        estimator_checks.check_fit2d_1sample,
-        estimator_checks.check_requires_y_none,
-        estimator_checks.check_set_params,
-    ],
-)
-def test_the_estimator_checks_that_need_no_fit(check):
-    check("Regressor", Regressor())
+# These fit many times, or on 200 rows. `check_estimator(Regressor())` runs them too.
+SLOW_CHECKS = {
+    "check_dtype_object",
+    "check_estimators_dtypes",
+    "check_regressor_data_not_an_array",
+    "check_regressor_multioutput",
+    "check_regressors_int",
+    "check_regressors_train",
+}
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")  # the checks fit noise
+@estimator_checks.parametrize_with_checks([Regressor()])
+def test_scikit_learn_s_own_checks(estimator, check):
+    if check.func.__name__ in SLOW_CHECKS:
+        pytest.skip("slow")
+    check(estimator)
+
+
+def test_an_array_has_the_order_of_the_training_frame():
+    inputs = jl.Inputs({"b": (0, 1), "a": (0, 1)})
+    frame = pd.DataFrame(X, columns=["a", "b"])
+    fitted = Regressor(inputs).fit(frame, Y)
+    with pytest.warns(UserWarning, match="valid feature names"):
+        np.testing.assert_allclose(fitted.predict(X), Y, atol=1e-5)
+    with pytest.raises(ValueError, match="contains NaN"):
+        fitted.predict(frame.assign(a=np.nan))

@@ -103,10 +103,36 @@ def test_labels_in_columns_and_indices_in_arrays(s):
 def test_derivatives_by_discrete_inputs_are_ignored():
     plan = jl.plan(INPUTS, 48)
     x = plan.points()
-    gradients = np.column_stack([np.full((48, 2), 9.0), STRENGTH[x[:, 0].astype(int)]])
-    s = jl.fit(plan, load(x), gradients=gradients)
+    slopes = STRENGTH[x[:, 0].astype(int)]
     others = jl.plan(INPUTS, 64).points()
-    np.testing.assert_allclose(s(others), load(others), atol=1e-3)
+    for gradients in np.column_stack([np.tile([9, np.nan], (48, 1)), slopes]), {"t": slopes}:
+        s = jl.fit(plan, load(x), gradients=gradients)
+        np.testing.assert_allclose(s(others), load(others), atol=1e-3)
+
+
+def test_booleans_and_rounded_numbers_are_labels():
+    inputs = jl.Inputs({"on": jl.Categories([True, False]), "gap": jl.Categories([0.7, 0.1])})
+    columns = {"gap": np.full(8, 0.1, np.float32), "on": True}
+    for x in columns, [[True, 0.1]] * 8:
+        assert jl.Plan.from_points(inputs, x).points().tolist() == [[0, 1]] * 8
+    with pytest.raises(ValueError, match="'on' is empty in row 1"):
+        jl.Plan.from_points(inputs, columns | {"on": [True, None] * 4})
+
+
+@pytest.mark.parametrize(
+    "marginals", [[stats.randint(0, 12)], [MARGINALS["metal"], stats.binom(2, 0.5)]]
+)
+def test_no_point_repeats_while_another_is_unused(marginals):
+    inputs = jl.Inputs(marginals)
+
+    def count_visits(plan):
+        return np.unique(plan.points(), axis=0, return_counts=True)[1].tolist()
+
+    assert count_visits(jl.plan(inputs, 24, design="even")) == [2] * 12
+    start = jl.plan(inputs, 8)
+    budget = 8 + 12 - len(count_visits(start))
+    for guide in None, jl.fit(start, start.points().sum(axis=1)):
+        assert len(count_visits(start.extended(budget, guide=guide))) == 12
 
 
 def test_save_and_load(s, tmp_path):
@@ -137,6 +163,8 @@ def test_plots_show_the_labels(s):
     np.testing.assert_allclose(ax.lines[0].get_ydata(), effects, atol=1e-4)
     legend = jl.plot.effects(s, ax=Figure().subplots()).get_legend()
     assert "metal: steel, brass, tin, zinc" in [text.get_text() for text in legend.get_texts()]
+    legend = jl.plot.spectrum(s, top=20, ax=Figure().subplots()).get_legend()
+    assert "metal (contrast 2)" in [text.get_text() for text in legend.get_texts()]
 
 
 @pytest.mark.parametrize(

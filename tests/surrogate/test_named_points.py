@@ -53,7 +53,8 @@ def test_xarray(s):
     for x in array, array.T, array.to_dataset("input"):
         np.testing.assert_allclose(s(x), VALUES, rtol=1e-6)
     grid = xarray.Dataset({"b": ("j", [1, 2]), "a": ("i", [2, 3])})
-    np.testing.assert_allclose(s(grid), [[9, 10], [28, 29]], rtol=1e-6)
+    for x in grid, grid.set_coords(["a", "b"]):
+        np.testing.assert_allclose(s(x), [[9, 10], [28, 29]], rtol=1e-6)
 
 
 def test_a_dict_broadcasts_and_is_differentiable(s):

@@ -5,6 +5,8 @@
 | `laws` | The record of a distribution, and its quadrature rule |
 | `refinement` | An adaptive rule for a law with gaps or kinks |
 | `scipy_laws` | Reading that record from SciPy |
+| `tables` | The named columns of data frames, rows and dicts |
+| `cells` | Empty cells, and dates or numbers that come as text |
 | `discrete` | `Categories`, and the records of discrete laws |
 | `from_data` | Guessing the inputs from a table |
 | `domains` | `Box`, `Torus` and `Inputs` |
@@ -13,7 +15,6 @@
 | `polynomials` | The laws' orthonormal polynomials in u, and the contrasts of categories |
 | `latin_hypercube` | Stratified random points of the unit cube |
 | `density` | The density that plans follow, and the row weights that undo it |
-| `tables` | The named columns of data frames, rows and dicts |
 | `labels` | From the labels of categories to their indices |
 | `given_points` | Parsing and checking a caller's arrays and data frames |
 """

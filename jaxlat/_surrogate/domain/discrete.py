@@ -4,7 +4,6 @@ Either becomes a `Law` whose own rule has a node for each value, so expectations
 """
 
 import collections
-import unicodedata
 import warnings
 from collections.abc import Iterable, Set
 from typing import Any
@@ -16,6 +15,7 @@ from jaxtyping import Real
 from jaxlat._core.arguments.checks import as_host_array
 from jaxlat._core.arguments.hints import Convertible
 from jaxlat._core.tracing.pytree import Pytree, static
+from jaxlat._surrogate.domain.cells import plain_cell
 from jaxlat._surrogate.domain.laws import (
     LINEAR,
     MAX_DEGREE,
@@ -74,13 +74,6 @@ class Categories(Pytree):
         return f"Categories({list(self.labels)}, probabilities=[{probabilities}])"
 
 
-def plain_cell(cell: Any) -> Any:
-    """Return a cell as a Python object, and text in one form of Unicode, without outer spaces."""
-    if getattr(cell, "shape", None) == () and np.asarray(cell).dtype.kind not in "mM":
-        cell = np.asarray(cell).item()
-    return unicodedata.normalize("NFC", cell.strip()) if isinstance(cell, str) else cell
-
-
 def _checked_labels(given: Iterable[object]) -> tuple[Label, ...]:
     if isinstance(given, str | bytes | Set) or not np.iterable(given):
         raise TypeError(f"labels must be a list, whose order gives their indices, not {given!r}")
@@ -129,7 +122,7 @@ def read_discrete_law(marginal: Any, name: str) -> Law:
     from scipy.special import ndtr
 
     require_one_law(marginal, name)
-    description = describe_law(marginal)
+    description = describe_law(marginal, digits=15)  # all those of whole numbers
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         lower, upper = map(float, marginal.support())

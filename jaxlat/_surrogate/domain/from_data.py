@@ -1,94 +1,78 @@
 """Guessing each input's marginal from a column of a table, for `Inputs.from_data`."""
 
-import datetime
-import numbers
+import collections
 import re
-from decimal import Decimal
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlat._core.arguments.checks import fetch_arrays, warn
-from jaxlat._surrogate.domain.discrete import MAX_LABELS, Categories, plain_cell
+from jaxlat._core.arguments.checks import warn
+from jaxlat._surrogate.domain.cells import (
+    Cells,
+    are_dates,
+    is_number,
+    looks_like_fraction,
+    read_cells,
+    refuse_numbers_as_text,
+)
+from jaxlat._surrogate.domain.discrete import MAX_LABELS, Categories
 from jaxlat._surrogate.domain.laws import MAX_DEGREE
-from jaxlat._surrogate.domain.tables import find_table
+from jaxlat._surrogate.domain.tables import list_columns
 
 # A range reaches this fraction of its width beyond the data, or two mean spacings if that is more.
+# Of m uniform rows, a new one then passes an end with a probability of about exp(-2) / m or less.
 _MARGIN = 0.05
 _MAX_MARGIN = 0.25
 # Whole numbers that span more values than a law has polynomials are served better by a range.
 _MAX_WHOLE_SPAN = MAX_DEGREE
+# Numbers that differ by less than this fraction are one number, as 0.1 + 0.2 and 0.3 are.
+_ROUNDING = 1e-14
 # In fewer rows, a column may count up or never repeat by chance.
 _LEAST_IDENTIFIER_ROWS = 8
-_IDENTIFIER_NAME = re.compile(r"^unnamed: |(^|[\W_])(id|no|nr|index)\.?\s*$", re.IGNORECASE)
-# A number with any separators, and perhaps a sign of currency, a percent sign or a unit.
-_NUMBER = re.compile(
-    r"""['(]?[-+\u2212]?[$€£¥]?\s*[-+\u2212]?[.,]?\d[\d\s.,'\u2019]*([eE][-+]?\d+)?
-    (\s*[-%‰€$£°)]|\s+[^\d\s]\S{0,7})?""",
+# The name of an identifier ends in one of these words. pandas calls a saved index "Unnamed: 0".
+_IDENTIFIER_NAME = re.compile(
+    r"""
+    ^Unnamed: | [a-z](ID|Id)\s*$
+    | (?i: (^|[\W_]) (id|no|nr|index|(run|case|sample|trial|row) ([\W_]?(number|\#))?) \.?\s*$ )
+    """,
     re.VERBOSE,
 )
-_DATE = re.compile(
-    r"""(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4}|\d{4}-\d\d
-    |\d\d?[-\s][a-z]{3,9}\.?[-\s]\d{2,4}|[a-z]{3,9}\.?\s\d\d?,?\s\d{4}|\d\d?:\d\d(:\d\d)?)
-    ([T\s].*)?""",
-    re.VERBOSE | re.IGNORECASE,
-)
-_TIME_TYPES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
+# A label that occurs once may be a slip of typing if the labels have so many rows on average.
+_USUAL_LABEL_ROWS = 8
 
 
-class Unused(NamedTuple):
+class _Unused(NamedTuple):
     """Why a column is no input, in words that follow "it"."""
 
     reason: str
 
 
-def list_columns(table: Any) -> tuple[dict[str, Any], bool]:
-    """Return a table's columns by name, and whether the names are its own and not x0, x1, ..."""
-    found = find_table(table)
-    if found is not None and found.is_array and np.ndim(table) == 1:
-        found = None  # the index of a series names rows
-    if found is not None and any(isinstance(name, str) for name in found.names):
-        for name in found.names:
-            if not isinstance(name, str) or found.names.count(name) > 1:
-                raise ValueError(f"columns need distinct strings as names: rename {name!r}")
-        return {name: found.source[name] for name in found.names}, True
-    table = fetch_arrays(table)
-    array = np.asarray(table, dtype=object if isinstance(table, list | tuple) else None)
-    if array.ndim not in (1, 2) or array.size == 0:
-        raise ValueError(
-            f"table must be a data frame or an array (m, d), but has shape {array.shape}"
-        )
-    return {f"x{j}": column for j, column in enumerate(array.reshape(len(array), -1).T)}, False
+def guess_marginals(table: Any, *, drops_counters: bool = True) -> dict[str, Any]:
+    """Return the marginals of a table's columns, and warn of what is left out or doubtful.
 
-
-def guess_marginals(table: Any, finds_counters: bool = True) -> dict[str, Any]:
-    """Return the marginals of a table's columns, and warn of what is left out.
-
-    Only if it `finds_counters` may a column of whole numbers be taken for an identifier.
+    Only if it `drops_counters` may a column of whole numbers be taken for an identifier.
     """
     columns, has_names = list_columns(table)
-    if "sep=" in columns or "sep=;" in columns:  # Excel's hint, which pandas takes for the header
-        raise ValueError("the table's header is a line 'sep=...': read the file with skiprows=1")
+    _refuse_misread_file(list(columns))
+    drops_counters = drops_counters and has_names and len(columns) > 1
     marginals = {}
     notes = []
+    if 2 * sum(map(looks_like_fraction, columns)) > len(columns):
+        notes.append("the columns' names are numbers: if they are a row, pass header=None")
     for name, column in columns.items():
         cells = read_cells(column, name)
-        marginal = guess_marginal(name, column, cells)
-        if finds_counters and has_names and len(columns) > 1 and not isinstance(marginal, Unused):
-            marginal = _as_identifier(name, cells) or marginal
-        if isinstance(marginal, Unused):
-            if not has_names:  # leaving it out would shift the others
-                raise ValueError(f"column {name!r} is no input, as it {marginal.reason}: delete it")
+        marginal = _guess_marginal(name, cells, _is_categorical(column))
+        if drops_counters and _counts_rows(name, cells):
+            marginal = _Unused("numbers the rows, like an identifier")
+        if not isinstance(marginal, _Unused):
+            marginals[name] = marginal
+            doubts = _describe_doubts(marginal, cells, len(column))
+            notes += [f"column {name!r} {doubt}" for doubt in doubts]
+        elif has_names:
             notes.append(f"column {name!r} is left out, as it {marginal.reason}")
-            continue
-        marginals[name] = marginal
-        empty = [row for row in range(len(column)) if row not in cells]
-        if empty:
-            notes.append(
-                f"column {name!r} is empty in {len(empty)} rows, first row {empty[0]}, which you "
-                "must drop or fill before a fit"
-            )
-        notes += _describe_doubts(name, marginal)
+        else:  # leaving it out would shift the others
+            raise ValueError(f"column {name!r} is no input, as it {marginal.reason}: delete it")
     if not marginals:
         raise ValueError(
             f"the table has no inputs: {'; '.join(notes)}. If it is from a file, check the "
@@ -99,54 +83,54 @@ def guess_marginals(table: Any, finds_counters: bool = True) -> dict[str, Any]:
     return marginals
 
 
-def read_cells(column: Any, name: str) -> dict[int, Any]:
-    """Return the cells of a column that are not empty, by row."""
-    array = np.asanyarray(column, dtype=object if isinstance(column, list | tuple) else None)
-    if array.ndim != 1:
-        raise ValueError(f"column {name!r} must have one axis, but has shape {array.shape}")
-    cells = (None if cell is np.ma.masked else plain_cell(cell) for cell in array)
-    return {row: cell for row, cell in enumerate(cells) if not _is_empty(cell)}
+def _refuse_misread_file(names: list[str]) -> None:
+    """Raise if the names show that a file's header was not split, or was not its first line."""
+    if names[0].startswith("sep="):  # Excel's hint
+        raise ValueError("the table's header is a line 'sep=...': read the file with skiprows=1")
+    if len(names) == 1 and re.search(r'[;\t|]|\s"', names[0]):
+        raise ValueError(
+            f"the table has one column, {names[0]!r}: give the file's reader its separator, as "
+            'with sep=";", and decimal="," if it has decimal commas'
+        )
 
 
-def _is_empty(cell: Any) -> bool:
-    if cell is None or type(cell).__name__ == "NAType":
-        return True
-    return cell == "" if isinstance(cell, str) else bool(cell != cell)
+def _is_categorical(column: Any) -> bool:
+    """Tell whether the column has the categorical dtype of pandas or Polars, or Polars' enum."""
+    return str(getattr(column, "dtype", "")).lower().startswith(("categor", "enum"))
 
 
-def guess_marginal(name: str, column: Any, cells: dict[int, Any]) -> Any:
-    """Return the marginal of a column with these cells, or an `Unused`."""
+def _guess_marginal(name: str, cells: Cells, is_categorical: bool) -> Any:
+    """Return the marginal of a column with these cells, or an `_Unused`."""
+    if are_dates(cells):
+        return _Unused("holds dates or times, which count only if you convert them to numbers")
+    for row, cell in cells.items():
+        if not (isinstance(cell, str) or is_number(cell)):
+            raise TypeError(
+                f"column {name!r} has {cell!r} in row {row}: give real numbers, or labels as "
+                "text, as with .astype(str)"
+            )
     distinct = set(cells.values())
     if len(distinct) < 2:
-        return Unused(f"is always {distinct.pop()!r}" if distinct else "is empty")
-    if any(isinstance(cell, _TIME_TYPES) for cell in distinct) or _are_mostly(_DATE, cells):
-        return Unused("holds dates or times, which count only if you convert them to numbers")
-    if str(getattr(column, "dtype", "")).lower().startswith(("categor", "enum")):
-        return _as_categories(distinct)
-    if all(isinstance(cell, bool) for cell in distinct):
-        return Categories([False, True])
-    if all(isinstance(cell, numbers.Real | Decimal) for cell in distinct):
-        return _as_numbers(name, cells)
-    _refuse_numbers_as_text(name, cells)
+        return _Unused(f"is always {distinct.pop()!r}" if distinct else "is empty")
+    if is_categorical or all(isinstance(cell, bool) for cell in distinct):
+        return _guess_categories(distinct)
+    if all(map(is_number, distinct)):
+        return _guess_range(name, cells)
+    refuse_numbers_as_text(name, cells)
     if len(distinct) == len(cells) >= _LEAST_IDENTIFIER_ROWS:
-        return Unused("has other text in every row, like an identifier")
-    return _as_categories(distinct)
+        return _Unused("has other text in every row, like an identifier")
+    return _guess_categories(distinct)
 
 
-def _are_mostly(pattern: re.Pattern[str], cells: dict[int, Any]) -> bool:
-    matches = sum(isinstance(c, str) and bool(pattern.fullmatch(c)) for c in cells.values())
-    return 2 * matches > len(cells)
-
-
-def _as_categories(distinct: set[Any]) -> Categories | Unused:
+def _guess_categories(distinct: set[Any]) -> Categories | _Unused:
     if len(distinct) > MAX_LABELS:
-        return Unused(f"has {len(distinct)} labels, and Categories takes at most {MAX_LABELS}")
+        return _Unused(f"has {len(distinct)} labels, and Categories takes at most {MAX_LABELS}")
     # An empty cell turns a column of whole numbers into floats.
     labels = [int(c) if isinstance(c, float) and c.is_integer() else c for c in distinct]
     return Categories(sorted(labels, key=lambda label: (isinstance(label, str), label)))
 
 
-def _as_numbers(name: str, cells: dict[int, Any]) -> Any:
+def _guess_range(name: str, cells: Cells) -> Any:
     """Return a law on whole numbers, or a range with a margin that does not cross zero."""
     from scipy import stats
 
@@ -156,6 +140,8 @@ def _as_numbers(name: str, cells: dict[int, Any]) -> Any:
         raise ValueError(f"column {name!r} has {cells[row]} in row {row}: drop or correct that row")
     least = values.min()
     most = values.max()
+    if most - least < _ROUNDING * abs(most):
+        return _Unused(f"is always {most:g}, up to rounding")
     if (values == np.rint(values)).all() and most - least < _MAX_WHOLE_SPAN:
         return stats.randint(int(least), int(most) + 1)
     margin = np.clip(2 / len(values), _MARGIN, _MAX_MARGIN) * (most - least)
@@ -164,50 +150,31 @@ def _as_numbers(name: str, cells: dict[int, Any]) -> Any:
     return lower, upper
 
 
-def _as_identifier(name: str, cells: dict[int, Any]) -> Unused | None:
+def _counts_rows(name: str, cells: Cells) -> bool:
     """Recognise whole numbers that count the rows, or that never repeat under a name like "id"."""
-    are_whole = all(isinstance(cell, int | float) and cell % 1 == 0 for cell in cells.values())
-    if not are_whole or not len(set(cells.values())) == len(cells) >= _LEAST_IDENTIFIER_ROWS:
-        return None
-    if (np.diff(list(cells.values())) == 1).all() or _IDENTIFIER_NAME.search(name):
-        return Unused("numbers the rows, like an identifier")
-    return None
+    values = list(cells.values())
+    are_whole = all(isinstance(value, int | float) and value % 1 == 0 for value in values)
+    if not (are_whole and len(set(values)) == len(values) >= _LEAST_IDENTIFIER_ROWS):
+        return False
+    return bool((np.diff(values) == 1).all() or _IDENTIFIER_NAME.search(name))
 
 
-def _refuse_numbers_as_text(name: str, cells: dict[int, Any]) -> None:
-    """Raise if most cells are numbers or look like them, and name one that is in the way."""
-    texts = {row: cell for row, cell in cells.items() if isinstance(cell, str)}
-    for row, cell in cells.items():
-        if not isinstance(cell, str | numbers.Real | Decimal):
-            raise TypeError(
-                f"column {name!r} has {cell!r} in row {row}: give a real number or text"
-            )
-    words = [row for row, text in texts.items() if not _NUMBER.fullmatch(text)]
-    if 2 * len(words) >= len(cells):
-        return
-    unusual = [row for row, text in texts.items() if not re.fullmatch(r"[-+\d.eE]+", text)]
-    row = (words or unusual or list(texts))[0]
-    if words:
-        remedy = "Correct that cell, or pass na_values=, header= or skiprows= to the file's reader"
-    elif "," in texts[row]:
-        remedy = 'Read the file with decimal="," or thousands=",", whichever the comma means'
-    else:
-        remedy = "Remove any spaces, signs and units, and convert it, as with pandas.to_numeric"
-    raise ValueError(
-        f"column {name!r} holds numbers as text, with {texts[row]!r} in row {row}. {remedy}. "
-        'If they are labels, say so with .astype("category")'
-    )
-
-
-def _describe_doubts(name: str, marginal: Any) -> list[str]:
-    """Describe labels that differ only in case, which may be slips of typing."""
+def _describe_doubts(marginal: Any, cells: Cells, row_count: int) -> Iterator[str]:
+    """Describe empty cells and likely slips of typing, in words that follow the column's name."""
+    empty = [row for row in range(row_count) if row not in cells]
+    if empty:
+        yield (
+            f"is empty in {len(empty)} of {row_count} rows, first in row {empty[0]}, which you "
+            "must drop or fill before a fit"
+        )
     if not isinstance(marginal, Categories):
-        return []
-    seen: dict[str, object] = {}
+        return
+    counts = collections.Counter(cells.values())
+    are_common = len(cells) >= _USUAL_LABEL_ROWS * len(counts)
+    by_folded_case: dict[str, object] = {}
     for label in marginal.labels:
-        earlier = seen.setdefault(str(label).casefold(), label)
+        earlier = by_folded_case.setdefault(str(label).casefold(), label)
         if earlier is not label:
-            return [
-                f"column {name!r} has both {earlier!r} and {label!r}, which count as two labels"
-            ]
-    return []
+            yield f"has both {earlier!r} and {label!r}, which count as two labels"
+        elif are_common and counts[label] == 1 and isinstance(label, str):
+            yield f"has {label!r} in only one row, and it counts as much as any other label"

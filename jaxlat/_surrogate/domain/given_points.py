@@ -112,19 +112,23 @@ def _match_names(domain: Domain, x: Any, name: str) -> Any:
         return x
     columns = select_columns(x, domain.names, name)
     if columns is None and chart_of(domain).unordered.any():
-        columns = _split_rows_with_text(x, domain.dim)
+        columns = _split_rows_with_labels(x, domain.dim)
     if columns is None:
         return x
     arrays = [_read_column(domain, j, column) for j, column in enumerate(columns)]
     return stack_columns(arrays, name)
 
 
-def _split_rows_with_text(x: Any, dim: int) -> list[Any] | None:
-    """Return the columns of points such as ``[1.5, "steel"]``, or None if they hold no text."""
-    if getattr(getattr(x, "dtype", None), "kind", "O") != "O" or not is_concrete(x):
+def _split_rows_with_labels(x: Any, dim: int) -> list[Any] | None:
+    """Return the columns of points such as ``[1.5, "steel"]``, or None if they hold only numbers.
+
+    A boolean is a label too: as an index, True would stand for the second label.
+    """
+    if getattr(getattr(x, "dtype", None), "kind", "O") not in "Ob" or not is_concrete(x):
         return None
-    cells = np.asarray(x, dtype=object)
-    if cells.shape[-1:] != (dim,) or not any(isinstance(cell, str) for cell in cells.flat):
+    cells = np.asarray(fetch_arrays(x), dtype=object)
+    has_labels = any(isinstance(cell, str | bool | np.bool_) for cell in cells.flat)
+    if cells.shape[-1:] != (dim,) or not has_labels:
         return None
     return [cells[..., j].tolist() for j in range(dim)]
 

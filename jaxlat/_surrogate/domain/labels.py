@@ -1,43 +1,54 @@
 """From the labels of `Categories` in a caller's columns to their indices."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlat._surrogate.domain.discrete import plain_cell
+from jaxlat._surrogate.domain.cells import is_empty, plain_cell
 from jaxlat._surrogate.domain.laws import Label
 
 
-def _are_text(labels: tuple[Label, ...]) -> bool:
-    """Tell whether all labels are text, so that a number can only be meant as an index."""
-    return all(isinstance(label, str) for label in labels)
+def _list_spellings(labels: tuple[Label, ...]) -> dict[Any, int]:
+    """Return the index for each cell that a named column may hold.
+
+    Those are the labels, also as float32 rounds them. Where no label can be taken for a number,
+    they are the indices too. A reader of files may have turned a label "304" into a number.
+    """
+    spellings: dict[Any, int] = {}
+    if all(isinstance(label, str) and not label.isdigit() for label in labels):
+        spellings = {index: index for index in range(len(labels))}
+    for index, label in enumerate(labels):
+        if isinstance(label, float):
+            spellings[float(np.float32(label))] = index
+    return spellings | {label: index for index, label in enumerate(labels)}
 
 
 def index_labels(column: Any, labels: tuple[Label, ...], name: str) -> np.ndarray:
     """Return the index of the label in each cell, or raise an error that calls the cells `name`."""
-    indices: dict[Any, int] = {label: index for index, label in enumerate(labels)}
-    # A reader of files may have turned labels such as "304" into numbers, which are no indices.
-    if _are_text(labels) and not any(str(label).isdigit() for label in labels):
-        indices |= {index: index for index in range(len(labels))}
+    spellings = _list_spellings(labels)
     cells = np.asarray(column, dtype=object)
-    found = np.array([indices.get(plain_cell(cell), -1) for cell in cells.flat], np.int32)
-    if (found < 0).any():
-        first = int(np.argmax(found < 0))
-        raise ValueError(
-            f"{name} has the unknown label {plain_cell(cells.flat[first])!r}"
-            f"{_name_row(first, cells.shape)}. Its labels are {list(labels)}"
-        )
-    return found.reshape(cells.shape)
+    # Most cells are found as they stand, which is far quicker than making them plain.
+    found = [spellings.get(cell, -1) if isinstance(cell, Label) else -1 for cell in cells.flat]
+    indices = np.array(found, np.int32)
+    for position in np.flatnonzero(indices < 0):
+        cell = plain_cell(cells.flat[position])
+        if not (isinstance(cell, Hashable) and cell in spellings):
+            row = _name_row(int(position), cells.shape)
+            fault = "is empty" if is_empty(cell) else f"has the unknown label {cell!r}"
+            raise ValueError(f"{name} {fault}{row}. Its labels are {list(labels)}")
+        indices[position] = spellings[cell]
+    return indices.reshape(cells.shape)
 
 
 def index_traced_labels(column: Array, labels: tuple[Label, ...]) -> Array:
     """Do the same for traced numbers, with NaN for one that is no label."""
     indices = jnp.full_like(column, jnp.nan)
-    for index, label in enumerate(range(len(labels)) if _are_text(labels) else labels):
-        if not isinstance(label, str):
-            indices = jnp.where(column == float(label), index, indices)
+    for spelling, index in _list_spellings(labels).items():
+        if not isinstance(spelling, str):
+            indices = jnp.where(column == float(spelling), index, indices)
     return indices
 
 

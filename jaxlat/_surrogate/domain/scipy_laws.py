@@ -195,20 +195,20 @@ def require_one_law(marginal: Any, name: str) -> None:
         raise ValueError(f"{name} has arrays as parameters: give one distribution for each input")
 
 
-def describe_law(marginal: Any) -> str:
+def describe_law(marginal: Any, digits: int = 6) -> str:
     """Write the distribution on one line, such as ``lognorm(0.2, scale=200)``."""
+
+    def write(value: Any) -> str:
+        return "[...]" if np.ndim(value) else f"{float(value):.{digits}g}"
+
     if hasattr(marginal, "args"):
         family = getattr(marginal, "dist", marginal)
-        arguments = [_format_parameter(value) for value in marginal.args]
-        arguments += [f"{key}={_format_parameter(value)}" for key, value in marginal.kwds.items()]
+        arguments = [write(value) for value in marginal.args]
+        arguments += [f"{key}={write(value)}" for key, value in marginal.kwds.items()]
         return f"{family.name}({', '.join(arguments)})"
     if type(marginal).__str__ is object.__str__:
         return type(marginal).__name__
     return " ".join(str(marginal).split())
-
-
-def _format_parameter(value: Any) -> str:
-    return "[...]" if np.ndim(value) else f"{float(value):g}"
 
 
 def quantile_functions(marginal: Any) -> tuple[Callable[..., Any], Callable[..., Any]]:

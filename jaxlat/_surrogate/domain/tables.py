@@ -3,14 +3,15 @@
 No such library is imported unless the object is its own. They are told by their attributes.
 """
 
-from collections.abc import Mapping, Sequence
+import collections
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxlat._core import backend
-from jaxlat._core.arguments.checks import warn
+from jaxlat._core.arguments.checks import fetch_arrays, warn
 from jaxlat._core.backend import AnyArray
 from jaxlat._core.tracing.modes import default_float, is_concrete
 
@@ -28,14 +29,20 @@ class Table(NamedTuple):
     source: Any
     is_array: bool = False
 
+    @property
+    def has_text_names(self) -> bool:
+        """Whether any name is text, unlike the numbers that pandas gives an array's columns."""
+        return any(isinstance(name, str) for name in self.names)
+
 
 def find_table(x: Any, wanted: Sequence[str] = ()) -> Table | None:
     """Return the columns of x, or None if it has no names. `wanted` tells an xarray's axis."""
     if isinstance(x, np.ndarray | np.void | jax.Array):
         fields = getattr(x.dtype, "names", None)
         return Table(list(fields), x) if fields else None
-    if isinstance(x, Mapping):  # an xarray Dataset is one too
-        return Table(list(x), x)
+    if isinstance(x, Mapping):  # an xarray Dataset is one too, and does not list its coordinates
+        coordinates = [name for name in getattr(x, "coords", ()) if name in wanted]
+        return Table(list(dict.fromkeys([*x, *coordinates])), x)
     if isinstance(x, tuple) and (fields := getattr(x, "_fields", None)):
         return Table(list(fields), dict(zip(fields, x, strict=True)), is_array=True)
     if isinstance(x, list | tuple):
@@ -70,29 +77,64 @@ def _join_rows(rows: Sequence[Any], wanted: Sequence[str]) -> Table | None:
 
 
 def _split_data_array(x: Any, wanted: Sequence[str]) -> Table | None:
-    """Split an xarray DataArray along the axis whose labels include a wanted name."""
-    for axis in x.dims:
+    """Split an xarray DataArray along the axis whose labels include a wanted name.
+
+    If none is wanted, that is the last axis whose labels are text.
+    """
+    for axis in reversed(x.dims):
         names = list(x.indexes.get(axis, ()))
-        if set(names) & set(wanted):
+        if any(name in wanted if wanted else isinstance(name, str) for name in names):
             columns = {name: x.isel({axis: i}, drop=True) for i, name in enumerate(names)}
             return Table(names, columns, is_array=True)
     return None
 
 
+def list_columns(table: Any) -> tuple[dict[str, Any], bool]:
+    """Return all columns by name, and whether the names are the table's own and not x0, x1, ..."""
+    found = find_table(table)
+    if found is not None and found.is_array and np.ndim(table) == 1:
+        found = None  # the index of a series names rows
+    if found is None or not found.has_text_names:
+        return _number_columns(table), False
+    for name in found.names:
+        if not isinstance(name, str) or found.names.count(name) > 1:
+            raise ValueError(f"columns need distinct strings as names: rename {name!r}")
+    return {name: found.source[name] for name in found.names}, True
+
+
+def _number_columns(table: Any) -> dict[str, Any]:
+    """Return the columns of an array (m, d) or (m,) under the names x0, x1, ..."""
+    table = fetch_arrays(table)
+    array = np.asarray(table, dtype=object if isinstance(table, list | tuple) else None)
+    if array.ndim not in (1, 2) or array.size == 0:
+        raise ValueError(
+            f"table must be a data frame or an array (m, d), but has shape {array.shape}"
+        )
+    return {f"x{j}": column for j, column in enumerate(array.reshape(len(array), -1).T)}
+
+
 def select_columns(
-    x: Any, wanted: Sequence[str], name: str, *, names_optional: bool = False
+    x: Any,
+    wanted: Sequence[str],
+    name: str,
+    *,
+    names_optional: bool = False,
+    dispensable: Collection[str] = (),
 ) -> list[Any] | None:
     """Return the wanted columns of x in their order, or None if x is to be read by position.
 
     A row may have other names than the wanted ones, and so may a frame if `names_optional`. It is
-    then read by position, unless that would contradict one of its names.
+    then read by position, unless that would contradict one of its names. A `dispensable` column
+    that x lacks is None.
     """
     table = find_table(x, wanted)
-    if table is None or not any(isinstance(label, str) for label in table.names):
+    if table is None or not table.has_text_names:
         return None
-    faulty = [label for label in wanted if table.names.count(label) != 1]
+    counts = collections.Counter(table.names)
+    absent = {label for label in dispensable if counts[label] == 0}
+    faulty = [label for label in wanted if counts[label] != 1 and label not in absent]
     if not faulty:
-        return _align_axes([table.source[label] for label in wanted])
+        return _align_axes([None if label in absent else table.source[label] for label in wanted])
 
     in_order = len(table.names) == len(wanted) and all(
         label == expected or label not in wanted

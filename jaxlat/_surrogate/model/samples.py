@@ -1,5 +1,6 @@
 """The values and gradients that a caller hands to a fit, checked and packed as one array each."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ from jaxtyping import PyTree
 
 from jaxlat._core import backend
 from jaxlat._core.backend import AnyArray
+from jaxlat._surrogate.domain.chart import chart_of
 from jaxlat._surrogate.domain.domains import Domain, Inputs
 from jaxlat._surrogate.domain.tables import select_columns
 from jaxlat._surrogate.model.outputs import (
@@ -100,17 +102,35 @@ def _read_gradients(
             )
         if gradient.dtype.kind == "c" and value.dtype.kind != "c":
             raise TypeError(f"gradients{label} is complex, but the values are real")
-    return arrays
+    return [_without_discrete(array, domain) for array in arrays]
+
+
+def _without_discrete(gradient: AnyArray, domain: Domain) -> AnyArray:
+    """Put zeros for the derivatives by discrete inputs, where a NaN is no missing sample."""
+    is_discrete = chart_of(domain).discrete
+    if not is_discrete.any():
+        return gradient
+    mask = is_discrete.reshape(1, -1, *[1] * (gradient.ndim - 2))
+    return backend.namespace(gradient).where(mask, np.zeros((), gradient.dtype), gradient)
 
 
 def _match_names(gradient: Any, domain: Domain, convert: Convert) -> Any:
-    """Stack a gradient's columns that have the inputs' names on axis 1, or return it as it is."""
+    """Stack a gradient's columns that have the inputs' names on axis 1, or return it as it is.
+
+    Discrete inputs need no column.
+    """
     if not isinstance(domain, Inputs):
         return gradient
-    columns = select_columns(gradient, domain.names, "gradients", names_optional=True)
+    is_discrete = chart_of(domain).discrete
+    # If all inputs are discrete, any dict at all would match.
+    dispensable = [] if is_discrete.all() else list(itertools.compress(domain.names, is_discrete))
+    columns = select_columns(
+        gradient, domain.names, "gradients", names_optional=True, dispensable=dispensable
+    )
     if columns is None:
         return gradient
-    arrays = [convert(column, "gradients") for column in columns]
+    stand_in = next(column for column in columns if column is not None)  # it is ignored later
+    arrays = [convert(stand_in if column is None else column, "gradients") for column in columns]
     shapes = [array.shape for array in arrays]
     if len(set(shapes)) > 1 or shapes[0] == ():
         raise ValueError(f"gradients must have a row for each point in each column, not {shapes}")

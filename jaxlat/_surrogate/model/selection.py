@@ -11,7 +11,7 @@ from jaxlat._core.tracing.modes import to_host
 from jaxlat._surrogate.basis.basis import basis_record, input_warp_of
 from jaxlat._surrogate.basis.output_warp import OutputWarp
 from jaxlat._surrogate.basis.terms import coordinate_of, signed_degree_of
-from jaxlat._surrogate.domain.domains import input_labels
+from jaxlat._surrogate.domain.domains import input_labels, input_laws
 from jaxlat._surrogate.model.effects import OneOutput
 from jaxlat._surrogate.model.outputs import output_name, unpack_outputs
 from jaxlat._surrogate.model.surrogate import Surrogate, surrogate_record
@@ -110,14 +110,18 @@ def name_term(s: Surrogate, index: int) -> str:
     """Name a term, such as ``load² · sin(3 angle)``. A power stands for a polynomial's degree."""
     factors = basis_record(s.basis).terms.value[index]
     factors = factors[factors != 0][::-1]
+    laws = input_laws(s.domain)
     words = []
     for j, signed_degree in zip(coordinate_of(factors), signed_degree_of(factors), strict=True):
         name = input_labels(s.domain)[j]
+        law = laws[j]
         degree = abs(int(signed_degree))
         if s.domain.periodic[j]:
             wave = "sin" if signed_degree < 0 else "cos"
             argument = f"{degree} {name}" if degree > 1 else name
             words.append(f"{wave}({argument})")
+        elif law is not None and law.labels is not None and len(law.labels) > 2:
+            words.append(f"{name} (contrast {degree})")
         elif degree > 1:
             words.append(name + str(degree).translate(_SUPERSCRIPTS))
         else:

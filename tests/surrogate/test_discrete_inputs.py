@@ -115,6 +115,8 @@ def test_booleans_and_rounded_numbers_are_labels():
     columns = {"gap": np.full(8, 0.1, np.float32), "on": True}
     for x in columns, [[True, 0.1]] * 8:
         assert jl.Plan.from_points(inputs, x).points().tolist() == [[0, 1]] * 8
+    metals = jl.Plan.from_points(jl.Inputs([MARGINALS["metal"]]), METALS * 2)
+    assert metals.points().ravel().tolist() == [0, 1, 2, 3] * 2
     with pytest.raises(ValueError, match="'on' is empty in row 1"):
         jl.Plan.from_points(inputs, columns | {"on": [True, None] * 4})
 

@@ -110,10 +110,11 @@ def report_undetermined(domain: Domain, undetermined: np.ndarray, fixed: np.ndar
     if len(undetermined):
         sentences.append(
             f"the points do not determine the effects of {_list_inputs(domain, undetermined)} over "
-            "the whole domain, as when inputs depend on each other, change one at a time or cover "
-            "a part of their range. The mean, the variance and the Sobol indices may be far off, "
-            "and error_estimate allows for that. For predictions at points like these, see the "
-            "leave-one-out error, from posterior().leave_one_out(). plan.extended fills the gaps"
+            "the whole domain, as when inputs depend on each other, change one at a time, cover a "
+            "part of their range or are in other units than the domain. The mean, the variance and "
+            "the Sobol indices may be far off, and error_estimate allows for that. For predictions "
+            "at points like these, see the leave-one-out error, from posterior().leave_one_out(). "
+            "plan.extended fills the gaps"
         )
     if sentences:
         warn(". Also, ".join(sentences))

@@ -4,6 +4,7 @@
 |---|---|
 | `laws` | The record of a distribution, and its quadrature rule |
 | `refinement` | An adaptive rule for a law with gaps or kinks |
+| `tails` | Whether a law has heavy tails, or a spike at an end |
 | `scipy_laws` | Reading that record from SciPy |
 | `tables` | The named columns of data frames, rows and dicts |
 | `cells` | Empty cells, and dates or numbers that come as text |
@@ -16,5 +17,6 @@
 | `latin_hypercube` | Stratified random points of the unit cube |
 | `density` | The density that plans follow, and the row weights that undo it |
 | `labels` | From the labels of categories to their indices |
-| `given_points` | Parsing and checking a caller's arrays and data frames |
+| `point_checks` | Errors and warnings about points outside a domain, or in the wrong units |
+| `given_points` | Reading a caller's arrays and data frames |
 """

@@ -16,7 +16,6 @@ from jaxlat._surrogate.domain.laws import (
     LINEAR,
     LOGARITHM,
     MAX_DEGREE,
-    SAMPLED,
     SCORES,
     TRANSFORMS,
     Law,
@@ -26,6 +25,11 @@ from jaxlat._surrogate.domain.laws import (
     with_own_rule,
 )
 from jaxlat._surrogate.domain.refinement import needs_refinement, refine_rule
+from jaxlat._surrogate.domain.tails import (
+    has_heavy_tails,
+    has_slow_power_tail,
+    is_spike_with_light_tail,
+)
 
 # A tail's quantiles are asked for in so many parts, so that an error far out loses only those.
 _TAIL_PARTS = 16
@@ -38,20 +42,6 @@ _SKEWNESS_REDUCTION = 4
 _SKEWNESS_ROUNDING = 1e-6
 # Tails that reach more widths from the median get arcsinh. An exponential law reaches 33.
 _MAX_LINEAR_WIDTHS = 50
-# Tails are heavy if they hold at least one part in so many of the second moment.
-_HEAVY_PARTS = 100
-# A tail's exponent is measured between these normal scores. It is that of a power law if its two
-# measurements agree to this fraction, and it counts as 2 up to this value.
-_TAIL_SCORES = np.array([4.5, 5.5, 6.5])
-_POWER_LAW_TOLERANCE = 0.02
-_INFINITE_VARIANCE_EXPONENT = 2.005
-# A law has a spike at an end if the mass within t of it goes as t^a, with a below this. A logarithm
-# would give the spike nearly all the room, and leave x itself unresolved: under gamma(0.05), the
-# variance of x + y would come out 30% low.
-_SPIKE_EXPONENT = 0.07
-# A tail is light if doubling the logarithm of its probability takes it less than so many times as
-# far. For an exponential tail that is 2.
-_LIGHT_TAIL_RATIO = 3
 # An interval that has some density, but no mass to speak of, is a gap from so many deviations.
 _LEAST_FAINT_GAP = 0.5
 
@@ -103,12 +93,12 @@ def read_law(marginal: Any, name: str) -> Law:
         quantiles = _read_quantiles(marginal, name)
         # SciPy gives NaN both for a variance that is undefined and for one that it does not know.
         # It may also give any number, from a formula or an integral that does not hold.
-        seems_infinite = not variance > 0 and _has_heavy_tails(quantiles)
-        if seems_infinite or _has_slow_power_tail(quantiles, lower, upper):
+        seems_infinite = not variance > 0 and has_heavy_tails(quantiles)
+        if seems_infinite or has_slow_power_tail(quantiles, lower, upper):
             raise no_variance_error(name, description)
         transform = _choose_transform(quantiles, lower, upper)
         law = _tabulate_law(description, quantiles, lower, upper, transform)
-        if transform.code == LOGARITHM and _is_spike_with_light_tail(quantiles, lower, upper):
+        if transform.code == LOGARITHM and is_spike_with_light_tail(quantiles, lower, upper):
             # Random plans still follow the logarithm, as no release may move their points.
             linear = _tabulate_law(
                 description, quantiles, lower, upper, _centre_linearly(quantiles)
@@ -248,45 +238,6 @@ def _read_tail(quantile: Callable[[np.ndarray], Any], direction: int, name: str)
     if not np.isfinite(rising[probabilities > _FAR_TAIL]).all():
         raise ValueError(f"{name} has a quantile function that fails: check its parameters")
     return direction * np.maximum.accumulate(rising)
-
-
-def _has_heavy_tails(quantiles: np.ndarray) -> bool:
-    """Tell whether the outermost millionths of the mass hold much of the second moment."""
-    squares = masses() * ((quantiles - np.median(quantiles)) / np.ptp(quantiles)) ** 2
-    light = squares[~SAMPLED].sum() < squares.sum() / _HEAVY_PARTS
-    return not light  # NaN counts as heavy
-
-
-def _measure_exponents(scores: np.ndarray, distances: np.ndarray) -> np.ndarray:
-    """Return |d log p / d log distance| between normal scores whose tails have the masses p."""
-    from scipy.special import log_ndtr
-
-    return np.abs(np.diff(log_ndtr(-np.abs(scores))) / np.diff(np.log(np.abs(distances))))
-
-
-def _has_slow_power_tail(quantiles: np.ndarray, lower: float, upper: float) -> bool:
-    """Tell whether an unbounded tail has the mass |x|^-a beyond x, for a constant a <= 2."""
-    for direction, end in (-1, lower), (1, upper):
-        distances = np.interp(direction * _TAIL_SCORES, SCORES, quantiles) - np.median(quantiles)
-        inner, outer = _measure_exponents(_TAIL_SCORES, distances)
-        is_power_law = outer < (1 + _POWER_LAW_TOLERANCE) * inner
-        if np.isinf(end) and is_power_law and outer < _INFINITE_VARIANCE_EXPONENT:
-            return True
-    return False
-
-
-def _is_spike_with_light_tail(quantiles: np.ndarray, lower: float, upper: float) -> bool:
-    """Tell whether most of the mass is in a spike at one end, and the other tail is light."""
-    for direction, end in (-1, lower), (1, upper):
-        if np.isinf(end):
-            continue
-        scores = direction * np.array([1.0, 2.0])
-        near = np.interp(scores, SCORES, quantiles) - end
-        is_spike = near[0] == 0 or _measure_exponents(scores, near)[0] < _SPIKE_EXPONENT
-        far, farthest = np.interp(-direction * np.array([4.75, 7]), SCORES, quantiles) - end
-        if is_spike and farthest / far < _LIGHT_TAIL_RATIO:
-            return True
-    return False
 
 
 def _compute_moments(values: np.ndarray) -> _Moments:

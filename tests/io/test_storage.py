@@ -11,7 +11,9 @@ import numpy as np
 import pytest
 
 import jaxlat as jl
+from jaxlat._surrogate.basis.basis import basis_record
 from tests import reference as ref
+from tests.io import make_format3
 from tests.surrogate import warped
 from tests.surrogate.dense import LAWS, MIXED
 
@@ -151,6 +153,19 @@ def test_format_3_opens_for_good():
     ref.assert_close(found["static"](x), warped.all_values(basis, x, *parts[:2]), 1e-12)
     ref.assert_close(found["leaves"](x), warped.all_values(basis, x, *parts), 1e-12)
     ref.assert_close(found["stack"](x), warped.all_values(basis, x, *parts).T, 1e-12)
+
+
+def test_fits_and_laws_of_format_3_give_what_they_gave():
+    table, growth, irregular = (
+        jl.load(FORMAT_3 / f"{name}.jaxlat") for name in ("table", "growth", "irregular")
+    )
+    with np.load(make_format3.EXPECTED) as expected:
+        ref.assert_close(make_format3.plan_irregularly(irregular), expected["irregular"], 1e-12)
+        for name, s in ("table", table), ("growth", growth):
+            for key, found in make_format3.measure(s).items():
+                np.testing.assert_allclose(found, expected[f"{name} {key}"], 1e-5, atol=1e-12)
+    ref.assert_close(table({"metal": "brass", "bolts": 2, "t": 0.5}), [3.5, 0.25], 1e-3)
+    assert basis_record(growth.basis).terms.node_terms is not None
 
 
 def test_files_of_every_format_are_saved_again_whole_in_format_3(tmp_path):

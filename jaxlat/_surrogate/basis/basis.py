@@ -23,6 +23,7 @@ from jaxlat._lattice.construct.cross import Crosses
 from jaxlat._lattice.spaces.korobov import Korobov, inverse_decay, promote_space, require_space
 from jaxlat._lattice.spaces.weights import ProductWeights
 from jaxlat._surrogate.basis.evaluation import IndexedTerms, index_terms
+from jaxlat._surrogate.basis.halves import Halves, halve_terms
 from jaxlat._surrogate.basis.summary import InputSummary, summarise_inputs
 from jaxlat._surrogate.basis.terms import (
     MAX_DEGREE,
@@ -86,6 +87,11 @@ class Terms(Frozen):
     def unwarped(self) -> IndexedTerms:
         """The terms in the form in which they are evaluated, without any input warp."""
         return index_terms(self.value)
+
+    @functools.cached_property
+    def halves(self) -> Halves:
+        """The terms in the form in which they predict, without any input warp."""
+        return halve_terms(self.unwarped)
 
     @functools.cached_property
     def indexed(self) -> IndexedTerms:

@@ -77,7 +77,6 @@ def _assemble_basis(
     variances = np.zeros((len(terms), count))
     noise_fraction = np.zeros(count)
     optimism = np.zeros(count)
-    input_warp = np.zeros((2, domain.dim, count))
     output_warp = np.zeros((OUTPUT_WARP_ROWS, count))
     for group, own_rows in zip(groups, rows, strict=True):
         kernel = group.kernel
@@ -90,24 +89,36 @@ def _assemble_basis(
         )
         noise_fraction[members] = further_noise / total_variance
         optimism[members] = kernel.optimism
-        if kernel.input_warp is not None:
-            input_warp[..., members] = kernel.input_warp[..., None]
         if kernel.output_warp is not None:
             output_warp[:, members] = kernel.output_warp[:, None]
 
     all_nodes = [group.kernel.node_terms for group in groups if group.kernel.node_terms is not None]
     node_terms = union(*all_nodes) if all_nodes else None
-    static_warp = input_warp.reshape(2, domain.dim, *out) if input_warp.any() else None
     is_sparse = all(group.kernel.method == "sparse" for group in groups)
     return BasisRecord(
         domain=domain,
-        terms=Terms(terms, static_warp, node_terms),
+        terms=Terms(terms, _join_input_warps(groups, out), node_terms),
         variances=_store(variances, out),
         noise_fraction=_store(noise_fraction, out),
         optimism=_store(optimism, out),
         output_warp=_store(output_warp, out) if output_warp.any() else None,
         method="sparse" if is_sparse else "kernel",
     )
+
+
+def _join_input_warps(groups: list[Group], out: tuple[int, ...]) -> np.ndarray | None:
+    """Return None, the input warp (2, d) that all groups have, or each output's (2, d, *out)."""
+    kernels = [group.kernel for group in groups if len(group.kernel.terms) > 1]  # not constants
+    warps = [kernel.input_warp for kernel in kernels if kernel.input_warp is not None]
+    if not warps:
+        return None
+    if len(warps) == len(kernels) and all(np.array_equal(warp, warps[0]) for warp in warps):
+        return warps[0]
+    by_output = np.zeros((*warps[0].shape, int(np.prod(out))))
+    for group in groups:
+        if group.kernel.input_warp is not None:
+            by_output[..., group.members] = group.kernel.input_warp[..., None]
+    return by_output.reshape(*warps[0].shape, *out)
 
 
 def _store(array: np.ndarray, out: tuple[int, ...]) -> Array:

@@ -3,6 +3,9 @@
 All outputs are first fitted with one kernel, which is learned from random mixtures of them. Then
 outputs are tried alone, the least like the others first, for as long as that pays. Of many outputs,
 only those are tried that the shared kernel does not suit.
+
+Outputs with their own input warps cannot be evaluated together, which makes 50 of them about 30
+times slower. So more than a few outputs agree on one input warp first, unless that clearly loses.
 """
 
 from typing import NamedTuple
@@ -23,6 +26,8 @@ _LEAST_GAIN = 1.15
 _RECENT_TRIALS = 4
 # Up to so many outputs, any may be tried alone, which takes as long as a fit of each.
 FEW_OUTPUTS = 64
+# Up to so many outputs may each have their own input warp, however little that gains.
+_FEW_INPUT_WARPS = 8
 # A coefficient is clear if its square is this many times the variance of its estimate.
 _CLEAR = 8
 # Many outputs are unlike if the shared fit has this many times the clear terms that most use.
@@ -93,6 +98,11 @@ class _Outputs:
         blocks, count, outputs, _ = self.y.shape
         chosen = self.y if len(members) == outputs else self.y[:, :, members]
         return self.problem._replace(y=chosen.reshape(blocks, count, -1))
+
+    def with_input_warp(self, input_warp: np.ndarray) -> "_Outputs":
+        """Return the same outputs, all of whose kernels must have this input warp."""
+        problem = self.problem._replace(input_warp=input_warp)
+        return _Outputs(problem, self.y.shape[-1], self.warps_values)
 
     def fit_with(self, kernel: Kernel, members: np.ndarray) -> Group:
         """Fit outputs with a kernel that has no output warp."""
@@ -170,6 +180,8 @@ def fit_outputs(problem: Problem, parts: int, warps_values: bool, share: bool) -
     if len(waiting) > FEW_OUTPUTS and waiting.any():
         waiting &= _is_ill_served(shared.scores, unlikeness, typical=~outputs.faint)
     queue = np.flatnonzero(waiting)[np.argsort(-unlikeness[waiting], kind="stable")]
+    if len(queue) and len(waiting) > _FEW_INPUT_WARPS:
+        outputs, shared = _agree_on_input_warp(outputs, shared)
     return _try_alone(outputs, shared, queue)
 
 
@@ -199,6 +211,44 @@ def _is_ill_served(scores: np.ndarray, unlikeness: np.ndarray, typical: np.ndarr
         return np.ones(len(scores), bool)
     # In a field, an output that needs few terms is no worse off than the rest.
     return (scores > _CLEARLY * np.median(scores[typical])) & (unlikeness > _CLEARLY)
+
+
+def _agree_on_input_warp(outputs: _Outputs, shared: Group) -> tuple[_Outputs, Group]:
+    """Prescribe one input warp for all outputs if a few evenly spaced ones do well with it.
+
+    Gains and losses are geometric means over those few.
+
+    | Fitted alone, they                                  | The input warp of all      |
+    |-----------------------------------------------------|----------------------------|
+    | gain less than `_LEAST_GAIN` over the shared kernel | that of the shared kernel  |
+    | lose less than `_CLEARLY` by the mean of their own  | that mean                  |
+    | lose more                                           | none: each learns its own  |
+
+    On histories of ODEs, the mean loses 1.1 times in the median, and the shared kernel's warp 1.4.
+
+    Returns:
+        The outputs, and their shared group with the same input warp.
+    """
+
+    def input_warp_of(group: Group) -> np.ndarray:
+        if group.kernel.input_warp is None:
+            return np.zeros((2, outputs.problem.observations.chart.domain.dim))
+        return group.kernel.input_warp
+
+    def typical(scores: list[np.ndarray]) -> float:
+        return np.exp(np.log(np.maximum(np.hstack(scores), outputs.problem.rounding)).mean())
+
+    varying = np.flatnonzero(~outputs.faint)
+    middles = (np.arange(_RECENT_TRIALS) + 0.5) / _RECENT_TRIALS
+    trials = np.unique(varying[(middles * len(varying)).astype(int)])
+    own = [outputs.fit_alone(output) for output in trials]
+    own_score = typical([group.scores for group in own])
+    if typical([shared.scores[trials]]) < _LEAST_GAIN * own_score:
+        return outputs.with_input_warp(input_warp_of(shared)), shared
+    agreed = outputs.with_input_warp(np.mean([input_warp_of(group) for group in own], axis=0))
+    if typical([agreed.fit_alone(output).scores for output in trials]) < _CLEARLY * own_score:
+        return agreed, agreed.fit_together()
+    return outputs, shared
 
 
 def _try_alone(outputs: _Outputs, shared: Group, queue: np.ndarray) -> list[Group]:

@@ -38,6 +38,7 @@ class Problem(NamedTuple):
         precision: The relative precision of the values.
         progress: It is called after each costly step.
         noise: The known variance of the noise in a weighted value, in the units of y, or zero.
+        input_warp: The input warp (2, d) that a kernel must have, or None to learn one.
     """
 
     observations: Observations
@@ -50,6 +51,7 @@ class Problem(NamedTuple):
     precision: float
     progress: Callable[[], object]
     noise: float = 0.0
+    input_warp: np.ndarray | None = None
 
     @property
     def least_noise(self) -> float:

@@ -60,6 +60,7 @@ def run_pilot(problem: Problem, warps_values: bool) -> dict[Contestant, Run]:
 
     The sparse one gives each contrast of categories its own variance, so its fit depends on the
     order of three labels or more. It then runs only if no other can, or to follow a caller's prior.
+    The same holds if an input warp is prescribed, as it knows none.
     """
     runs = {}
     plain = tune_smooth(problem, warps_values=False)
@@ -73,7 +74,8 @@ def run_pilot(problem: Problem, warps_values: bool) -> dict[Contestant, Run]:
             )
     chart = problem.observations.chart
     depends_on_order = (chart.polynomial_counts[chart.unordered] > 2).any()
-    if not (runs and depends_on_order and problem.hint is None):
+    needs_warp = problem.input_warp is not None and problem.input_warp.any()
+    if not runs or problem.hint is not None or not (depends_on_order or needs_warp):
         runs[Contestant.SPARSE] = _run_sparse(problem, None, rival=np.inf)
     return runs
 

@@ -20,7 +20,8 @@ from jaxlat._core.tracing import loops
 from jaxlat._core.tracing.batching import call_at_points
 from jaxlat._core.tracing.modes import compiled
 from jaxlat._core.tracing.sharding import Layout, over_points_and_functions
-from jaxlat._surrogate.basis.evaluation import IndexedTerms, factor_table, products
+from jaxlat._surrogate.basis.evaluation import factor_table
+from jaxlat._surrogate.basis.halves import Halves
 from jaxlat._surrogate.basis.output_warp import OutputWarp, predict_values
 from jaxlat._surrogate.domain.chart import Chart, chart_of
 from jaxlat._surrogate.domain.domains import Domain
@@ -37,7 +38,7 @@ _MOST_POINTS_FOR_COLUMNS = 512
 
 @compiled("domain", "is_reference", "outputs", "layouts")
 def predict(
-    indexed: IndexedTerms,
+    halves: Halves,
     x: Array,
     coefficients: Array,
     warps: OwnWarps | None,
@@ -49,10 +50,10 @@ def predict(
     """Evaluate a surrogate.
 
     Args:
-        indexed: Its terms.
+        halves: Its terms.
         x: Points, of shape (..., d).
         coefficients: Of shape (terms, *out).
-        warps: The warps that are not part of `indexed`, or None.
+        warps: The warps that are not part of `halves`, or None.
         domain: The domain of the terms.
         is_reference: Whether `x` is in reference coordinates already, and not in the domain's own.
         outputs: How to unpack the outputs, if they are a pytree.
@@ -62,10 +63,10 @@ def predict(
         An array of shape (..., *out), or a pytree of them.
     """
     # Without the barrier, XLA spends seconds folding gathers of constants.
-    indexed = lax.optimization_barrier(indexed)
+    halves = lax.optimization_barrier(halves)
     chart = chart_of(domain)
     output_count = math.prod(coefficients.shape[1:])
-    entries = len(indexed) + output_count
+    entries = len(coefficients) + output_count
     rows: PyTree
     if warps is None:
         rows = coefficients
@@ -77,7 +78,7 @@ def predict(
         if not are_shared:
             entries *= output_count
     evaluate = functools.partial(call_at_points, predict_shard, entries)
-    values = over_points_and_functions(evaluate, layouts, indexed, x, rows)
+    values = over_points_and_functions(evaluate, layouts, halves, x, rows)
     return unpack_outputs(outputs, values)
 
 
@@ -85,15 +86,16 @@ def _predict_warped_shard(
     chart: Chart,
     is_reference: bool,
     are_shared: bool,
-    unwarped: IndexedTerms,
+    unwarped: Halves,
     x: Array,
     sums: WarpedSum,
 ) -> Array:
     """Evaluate one shard of outputs through their warps, which may all be the same."""
 
-    def predict_output(shared: tuple[IndexedTerms, Array], own: WarpedSum) -> Array:
+    def predict_output(shared: tuple[Halves, Array], own: WarpedSum) -> Array:
         unwarped, x = shared
-        z = _predict_shard(chart, is_reference, own.terms(unwarped), x, own.coefficients)
+        halves = unwarped._replace(indexed=own.terms(unwarped.indexed))
+        z = _predict_shard(chart, is_reference, halves, x, own.coefficients)
         if own.output_warp is None:
             return z
         return jnp.asarray(predict_values(z, OutputWarp.from_array(own.output_warp)))
@@ -101,14 +103,15 @@ def _predict_warped_shard(
     if are_shared:  # the outputs then count as one, and have one table of factors
         first = jax.tree.map(lambda rows: rows.reshape(len(rows), -1)[:, 0], sums)
         sums = first._replace(coefficients=sums.coefficients)
-    entries = len(unwarped) * max(x.size // chart.domain.dim, 1)
+    entries = len(sums.coefficients) * max(x.size // chart.domain.dim, 1)
     return map_outputs(predict_output, (unwarped, x), sums, _TILE_ENTRIES // entries)
 
 
 def _predict_shard(
-    chart: Chart, is_reference: bool, indexed: IndexedTerms, x: Array, coefficients: Array
+    chart: Chart, is_reference: bool, halves: Halves, x: Array, coefficients: Array
 ) -> Array:
     """Evaluate one shard of the coefficients at one shard of the points."""
+    indexed = halves.indexed
     columns = to_columns(coefficients)
     term_count, column_count = columns.shape
     tile_points = max(
@@ -122,14 +125,16 @@ def _predict_shard(
         reference = points if is_reference else chart.to_reference(points)
         return factor_table(chart, indexed, chart.clamp(reference).T)
 
-    @jax.checkpoint
     def predict_tile(table: Array) -> Array:
-        return (columns.T @ products(table, indexed.factor_indices)).T
+        return (columns.T @ halves.evaluate(table)).T
 
     def predict_chunk(points: Array) -> Array:
         # Inside the loop over tiles, XLA would compute a factor again for every term that has it.
         tables = jax.vmap(tabulate_factors)(loops.as_tiles(points, tile_points))
-        padded = lax.map(predict_tile, tables).reshape(-1, column_count)
+        if len(tables) == 1:
+            padded = predict_tile(lax.optimization_barrier(tables[0]))
+        else:
+            padded = lax.map(jax.checkpoint(predict_tile), tables).reshape(-1, column_count)
         return from_columns(padded[: len(points)], coefficients)
 
     numbers_per_point = max(

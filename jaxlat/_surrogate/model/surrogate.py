@@ -346,9 +346,9 @@ def predict_at(surrogate: Surrogate, x: Array, is_reference: bool) -> PyTree:
     layouts = (point_layout(x), function_layout(surrogate.coefficients))
     terms = basis_record(surrogate.basis).terms
     warps = _own_warps(surrogate)
-    indexed = to_device(terms.indexed if warps is None else terms.unwarped)
+    halves = terms.halves.with_warp(terms.input_warp if warps is None else None)
     return predict(
-        indexed,
+        to_device(halves),
         x,
         surrogate.coefficients,
         warps,

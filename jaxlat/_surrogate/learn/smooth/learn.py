@@ -49,6 +49,8 @@ def tune_smooth(problem: Problem, warps_values: bool, start: Tuning | None = Non
     objective = Objective(problem, _family_of(problem), warps_values)
     if start is None:
         prior_mean = first_guess(objective.family)
+        if problem.input_warp is not None:
+            prior_mean = prior_mean._replace(input_warp=problem.input_warp)
         point = prior_mean
         if problem.least_noise > np.exp(point.log_noise):
             point = point._replace(log_noise=np.array(np.log(problem.least_noise)))

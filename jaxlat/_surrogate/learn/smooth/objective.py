@@ -140,6 +140,8 @@ class Objective:
         self.problem = problem
         self.family = family
         self.warpable = problem.observations.chart.ranged & problem.spacing.shows_shape
+        if problem.input_warp is not None:
+            self.warpable = np.zeros_like(self.warpable)
         self.warps_values = warps_values
         self.precision = prior_precision(family, self.warpable)
 

@@ -111,7 +111,10 @@ def factor_table(chart: Chart, indexed: IndexedTerms, u: AnyArray) -> AnyArray:
             table = values
         else:
             table = xp.where(backend.take(in_family, factors.coordinates)[:, None], values, table)
-    return xp.where(factors.degrees == 0, 1, table)
+    assert table is not None
+    # Row 0 is the constant. XLA ends a fusion at an update, but after a `where` it would compute a
+    # factor again for every term that has it.
+    return backend.put(table, 0, 1)
 
 
 def _evaluate_on_periods(

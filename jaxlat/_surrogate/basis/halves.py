@@ -11,7 +11,7 @@ takes two gathers for each term, and a reverse derivative two scatters, whatever
 from typing import NamedTuple, cast
 
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxlat._surrogate.basis.evaluation import IndexedTerms, products
 from jaxlat._surrogate.basis.terms import coordinate_of, keys_of, sort_factors, trim_terms
@@ -37,8 +37,7 @@ class Halves(NamedTuple):
         """Multiply a `factor_table` of `indexed` out into the terms' values, (terms, m)."""
         values = products(table, self.indexed.factor_indices)
         if self.pairs is not None:
-            # Without the barrier, XLA would compute a half again for every term that has it.
-            values = products(lax.optimization_barrier(values), self.pairs)
+            values = products(values, self.pairs)
         return cast(Array, values)
 
 

@@ -132,7 +132,7 @@ def _predict_shard(
         # Inside the loop over tiles, XLA would compute a factor again for every term that has it.
         tables = jax.vmap(tabulate_factors)(loops.as_tiles(points, tile_points))
         if len(tables) == 1:
-            padded = predict_tile(lax.optimization_barrier(tables[0]))
+            padded = predict_tile(tables[0])
         else:
             padded = lax.map(jax.checkpoint(predict_tile), tables).reshape(-1, column_count)
         return from_columns(padded[: len(points)], coefficients)

@@ -100,10 +100,25 @@ def test_the_hessian_through_an_iterative_solve():
     ref.assert_close(jax.jit(jax.hessian(function))(p), np.array(differences), 1e-5)
 
 
-@pytest.mark.parametrize("name", ["kernel, subsampled", "s_n", "loo_loss"])
+@pytest.mark.parametrize("name", CASES)
 def test_hessians_can_be_traced(name):
     hessian = jax.hessian(scalar(name), argnums=1)
     assert jax.eval_shape(hessian, jax.random.key(0), np.full(8, 0.5)).shape == (8, 8)
+
+
+def test_a_surrogate_has_second_derivatives_in_its_points_values_and_prior():
+    box = jl.Box([0, 0, 0], [1, 1, 1])
+    points, basis = ref.uniform(12, 3), jl.basis(box, 40)
+
+    def function(p):
+        values = jnp.sin(points @ p)
+        s = jl.fit_surrogate(points, basis.weighted(jl.Korobov(2, jl.ProductWeights(p))), values)
+        return s(p) + s.variance() + s.error_estimate
+
+    p = np.array([0.3, 0.5, 0.8])
+    forward = jax.jit(jax.jacfwd(function))
+    differences = [(forward(p + step) - forward(p - step)) / 2e-5 for step in 1e-5 * np.eye(3)]
+    ref.assert_close(jax.jit(jax.hessian(function))(p), np.array(differences), 1e-5)
 
 
 def large_and_many_orders(key, p):

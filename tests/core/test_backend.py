@@ -83,6 +83,12 @@ CASES = [
     ("lower_inverse", dense.lower_inverse, [L], np.linalg.inv(L)),
     ("cholesky_solve", dense.cholesky_solve, [L, A], np.linalg.solve(SPD, A)),
     ("safe_cholesky", dense.safe_cholesky, [np.tril(A @ A.T), np.ones(5)], L),
+    (
+        "safe_inverse_factor",
+        dense.safe_inverse_factor,
+        [np.tril(A @ A.T), np.ones(5)],
+        np.linalg.inv(L),
+    ),
 ]
 for layout, side in SIDES.items():
     CASES += [

@@ -214,5 +214,8 @@ def test_dask_keeps_the_rest_when_a_point_kills_every_worker(client, tmp_path):
     with pytest.raises(KilledWorker) as caught:
         jl.approximate(f, BOX, BUDGET, executor=client.get_executor())
     kept, path = offer(caught.value)
-    assert kept == len(set(f.finished())) == len(rows_on_disk(path, BOX, BUDGET)) >= 15
+    finished = len(set(f.finished()))
+    assert kept == len(rows_on_disk(path, BOX, BUDGET))
+    # On a busy machine, each of the two workers may die before its last result has left it.
+    assert finished >= 15 and finished - 2 <= kept <= finished
     assert_resumes(path, kept)

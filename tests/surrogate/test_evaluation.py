@@ -53,6 +53,17 @@ def test_both_forms_of_products_match_the_definition():
     assert_close(jax.jit(evaluation.products_by_slot)(table, indices), expected, 1e-15)
 
 
+@pytest.mark.parametrize(
+    ("dim", "size", "is_halved"), [(1, 1, False), (2, 20, False), (6, 3000, True)]
+)
+def test_halves_multiply_out_to_the_terms(dim, size, is_halved):
+    terms = basis_record(jl.basis(jl.Box(np.zeros(dim), 1), size)).terms
+    table = np.random.default_rng(0).normal(size=(len(terms.unwarped.factors), 3))
+    table[0] = 1
+    assert (terms.halves.pairs is not None) == is_halved
+    assert_close(terms.halves.evaluate(table), table[terms.unwarped.factor_indices].prod(axis=0))
+
+
 @pytest.mark.parametrize("block_count", [1, 3], ids=["values", "gradients"])
 def test_every_form_of_the_design_matrix_matches_the_definition(block_count):
     random = np.random.default_rng(1)

@@ -89,12 +89,14 @@ def test_the_mean_of_a_flag_is_its_probability():
 
 
 def test_points_that_leave_their_box_empty_are_judged_where_they_lie():
-    """Two inputs take few values and nearly agree, and one has long tails. No warning is due."""
+    """Two inputs take few values and nearly agree, and one has long tails. The fit is not poor."""
     random = np.random.default_rng(0)
     level = random.integers(0, 6, 400) / 5
     x = np.column_stack([level, level**2, random.standard_t(2, 400), random.random(400)])
     y = np.sin(4 * level) * (1 + x[:, 3]) + np.tanh(x[:, 2]) / 4 + 0.02 * random.normal(size=400)
-    s = jl.fit(jl.Plan.from_points(jl.Box(x.min(axis=0), x.max(axis=0)), x[:150]), y[:150])
+    with pytest.warns(RuntimeWarning, match="do not determine") as caught:
+        s = jl.fit(jl.Plan.from_points(jl.Box(x.min(axis=0), x.max(axis=0)), x[:150]), y[:150])
+    assert len(caught) == 1
     assert np.median(np.abs(s(x[150:]) - y[150:])) < 0.1 * y.std()
 
 
@@ -160,6 +162,22 @@ def test_few_outputs_are_as_accurate_as_each_alone_unless_they_must_share():
     plan = jl.plan(box, 48, design="even")
     other = jl.fit_surrogate(plan, together.basis, decay(plan.points())[:, 1])
     assert relative_error(other, lambda x: decay(x)[:, 1]) < 0.05
+
+
+@pytest.mark.parametrize(("odd", "warp_shape"), [(False, (2, 2)), (True, (2, 2, 4))])
+def test_outputs_agree_on_an_input_warp_unless_that_loses_clearly(monkeypatch, odd, warp_shape):
+    """Every output is a wave in log(x_0), but for the `odd` ones, which are waves in x_0."""
+    monkeypatch.setattr(outputs, "_FEW_INPUT_WARPS", 3)
+
+    def f(x):
+        t = np.log(x[:, :1]) / 2
+        t = np.hstack([t, x[:, :1] / 5 if odd else t] * 2)
+        return np.exp(np.array([2, -2, 3, -3]) * np.sin(t + x[:, 1:]))
+
+    s = fitted(f, jl.Box([0.01, 0], [10, 1]), 32)
+    assert s.basis.variances.shape == (s.size, 4)
+    assert basis_record(s.basis).terms.input_warp.shape == warp_shape
+    assert (relative_error(s, f) < 0.1).all()
 
 
 def field(x, count, shift=0):

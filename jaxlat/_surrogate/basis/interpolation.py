@@ -2,14 +2,14 @@
 
 In one coordinate, let V[i, r] be the factor of rank r at node i (`ranks.py` defines ranks).
 Gaussian elimination with row pivoting picks the nodes from a grid, which makes them discrete Leja
-points, and gives V = L D U with unit triangular L and U.
+points, and gives V = L U D with unit triangular L and U and a diagonal D.
 
 A term with the ranks (r_1, ..., r_d) names the node whose coordinate j is node r_j. On a downward
 closed set of terms, the matrix of all terms at all those nodes keeps the factorisation:
 
-    values = (L_1 ... L_d) (D_1 ... D_d) (U_1 ... U_d) coefficients,
+    values = (L_1 ... L_d) (U_1 ... U_d) (D_1 ... D_d) coefficients,
 
-where L_j, D_j and U_j act along coordinate j alone (Chkifa, Cohen and Schwab, 2014). The inverse
+where L_j, U_j and D_j act along coordinate j alone (Chkifa, Cohen and Schwab, 2014). The inverse
 has the same form, so either direction costs one operation for each pair of terms that differ in one
 rank. The nodes lie in the warped variable, so an input warp makes no difference here.
 """
@@ -48,56 +48,56 @@ _RANGE_WEIGHT_POWER = 0.3
 _TILT = 1e-4
 
 
+class _Sweep(NamedTuple):
+    """A product of unit triangular matrices, as updates x[target] += multiplier x[source].
+
+    There is one update for each pair of terms that differ in the rank of one coordinate. All arrays
+    have the shape (pieces, pairs). A piece lies within one coordinate, and is padded with zeros.
+    """
+
+    targets: AnyArray
+    sources: AnyArray
+    multipliers: AnyArray
+
+    def apply(self, x: AnyArray) -> AnyArray:
+        """Multiply x, of shape (terms, columns), by the matrices."""
+
+        def add_piece(x: AnyArray, piece: _Sweep) -> AnyArray:
+            updates = piece.multipliers[:, None] * backend.take(x, piece.sources)
+            return backend.add_in_place(x, piece.targets, updates)
+
+        copy = x + 0
+        return backend.fold(add_piece, copy, self)
+
+
+def _join_triangles(first: _Sweep, second: _Sweep) -> _Sweep:
+    return _Sweep._make(np.concatenate(arrays) for arrays in zip(first, second, strict=True))
+
+
 class Interpolation(NamedTuple):
     """The factorisation of the module's docstring, for one set of terms.
 
-    It lists the pairs of terms that differ in the rank of one coordinate, by coordinate and then by
-    the higher rank. They are cut into pieces, each within one coordinate and padded with zeros.
-
     Attributes:
-        high: The term of each pair with the higher rank, of shape (pieces, pairs).
-        low: The term with the lower rank, of the same shape.
-        entries: Each pair's entry in U, L, L^-1 and U^-1, of shape (4, pieces, pairs).
+        forward: The product L U.
+        inverse: The product U^-1 L^-1.
         diagonal: The product of the D_j for each term. It is zero for the terms outside the largest
             downward closed subset, which have no node.
     """
 
-    high: AnyArray
-    low: AnyArray
-    entries: AnyArray
+    forward: _Sweep
+    inverse: _Sweep
     diagonal: AnyArray
 
     def values(self, coefficients: AnyArray) -> AnyArray:
-        """Return L D U c, the values at the nodes, for coefficients of shape (terms, columns)."""
-        newton_coefficients = self.diagonal[:, None] * self._multiply(_UPPER, coefficients)
-        return self._multiply(_LOWER, newton_coefficients)
+        """Return L U D c, the values at the nodes, for coefficients of shape (terms, columns)."""
+        return self.forward.apply(self.diagonal[:, None] * coefficients)
 
     def coefficients(self, values: AnyArray) -> AnyArray:
-        """Return U^-1 D^-1 L^-1 y, which interpolates y. Terms without a node get zero."""
+        """Return D^-1 U^-1 L^-1 y, which interpolates y. Terms without a node get zero."""
         xp = backend.namespace(self, values)
         has_node = self.diagonal != 0
         inverse_diagonal = xp.where(has_node, 1 / xp.where(has_node, self.diagonal, 1), 0)
-        newton_coefficients = self._multiply(_LOWER_INVERSE, values)
-        return self._multiply(_UPPER_INVERSE, inverse_diagonal[:, None] * newton_coefficients)
-
-    def _multiply(self, triangle: int, x: AnyArray) -> AnyArray:
-        """Multiply x by one of the unit triangular matrices, along each coordinate in turn.
-
-        A copy of x is updated in place. Within a coordinate no piece may read what another wrote,
-        so a lower triangle starts from the highest ranks, and an upper one from the lowest.
-        """
-        entries = self.entries[triangle]
-        if triangle in (_LOWER, _LOWER_INVERSE):
-            pieces = (self.high[::-1], self.low[::-1], entries[::-1])
-        else:
-            pieces = (self.low, self.high, entries)
-
-        def add_piece(x: AnyArray, piece: tuple[AnyArray, AnyArray, AnyArray]) -> AnyArray:
-            targets, sources, multipliers = piece
-            return backend.add_in_place(x, targets, multipliers[:, None] * backend.take(x, sources))
-
-        copy = x + 0
-        return backend.fold(add_piece, copy, pieces)
+        return inverse_diagonal[:, None] * self.inverse.apply(values)
 
 
 def build_interpolation(chart: Chart, terms: np.ndarray) -> Interpolation:
@@ -137,10 +137,22 @@ def build_interpolation(chart: Chart, terms: np.ndarray) -> Interpolation:
         highs.append(np.pad(high.astype(np.int32), padding))
         lows.append(np.pad(low.astype(np.int32), padding))
         entries.append(np.pad(leja.triangles[:, high_ranks, low_ranks], [(0, 0), padding]))
+
+    high = np.hstack(highs).reshape(-1, _PIECE)
+    low = np.hstack(lows).reshape(-1, _PIECE)
+    triangles = np.hstack(entries).reshape(_TRIANGLE_COUNT, -1, _PIECE)
+
+    # The updates are in place, and within a coordinate no piece may read what another wrote. So an
+    # upper triangle starts from the lowest ranks, and a lower one from the highest.
+    def upper(triangle: int) -> _Sweep:
+        return _Sweep(low, high, triangles[triangle])
+
+    def lower(triangle: int) -> _Sweep:
+        return _Sweep(high[::-1], low[::-1], triangles[triangle, ::-1])
+
     return Interpolation(
-        high=np.hstack(highs).reshape(-1, _PIECE),
-        low=np.hstack(lows).reshape(-1, _PIECE),
-        entries=np.hstack(entries).reshape(_TRIANGLE_COUNT, -1, _PIECE),
+        forward=_join_triangles(upper(_UPPER), lower(_LOWER)),
+        inverse=_join_triangles(lower(_LOWER_INVERSE), upper(_UPPER_INVERSE)),
         diagonal=diagonal,
     )
 
@@ -176,7 +188,7 @@ def _candidate_nodes(chart: Chart, coordinate: int) -> tuple[np.ndarray, np.ndar
 
 
 class _Factorisation(NamedTuple):
-    """V = L D U in one coordinate: the stack of U^T, L, L^-1 and U^-T, and the diagonal of D."""
+    """V = L U D in one coordinate: the stack of U^T, L, L^-1 and U^-T, and the diagonal of D."""
 
     triangles: np.ndarray
     diagonal: np.ndarray
@@ -188,7 +200,7 @@ def _factorise(chart: Chart, coordinate: int) -> _Factorisation:
 
     With the nodes' weights in the diagonal matrix W, pivoting gives W V = L' U'. Then
 
-        L = W^-1 L' W,    D = W^-1 diag(U'),    U = diag(U')^-1 U'.
+        L = W^-1 L' W,    D = W^-1 diag(U'),    U = W^-1 U' D^-1.
     """
     from scipy import linalg
 
@@ -202,7 +214,8 @@ def _factorise(chart: Chart, coordinate: int) -> _Factorisation:
 
     node_weights = weights[np.argsort(pivot_positions)[:count]]
     pivots = np.diagonal(weighted_upper)
-    upper_transposed = weighted_upper.T / pivots
+    diagonal = pivots / node_weights
+    upper_transposed = weighted_upper.T / node_weights / diagonal[:, None]
     lower = weighted_lower[:count] * node_weights / node_weights[:, None]
 
     identity = np.eye(count)
@@ -211,4 +224,4 @@ def _factorise(chart: Chart, coordinate: int) -> _Factorisation:
     triangles[_LOWER] = lower
     triangles[_LOWER_INVERSE] = linalg.solve_triangular(lower, identity, lower=True)
     triangles[_UPPER_INVERSE] = linalg.solve_triangular(upper_transposed, identity, lower=True)
-    return _Factorisation(triangles, pivots / node_weights)
+    return _Factorisation(triangles, diagonal)

@@ -30,7 +30,7 @@ import numpy as np
 
 from jaxlat._core import backend
 from jaxlat._core.backend import AnyArray
-from jaxlat._core.linalg.dense import MAX_DENSE, lower_inverse, lower_product, safe_cholesky
+from jaxlat._core.linalg.dense import MAX_DENSE, lower_product, safe_inverse_factor
 from jaxlat._core.tracing.modes import epsilon
 from jaxlat._surrogate.basis.evaluation import IndexedTerms, Tables
 from jaxlat._surrogate.basis.matrix import Observations, probes_of, sum_over_terms
@@ -309,7 +309,9 @@ class HeadTailSolver(RidgeSolver):
     kernel_at_probes: AnyArray | None
 
     def solve(self, y: AnyArray, refinements: int = _REFINEMENTS) -> Solution:
-        iterate = backend.repeat(self._refine, self._first_iterate(y), 1 + refinements)
+        iterate = self._first_iterate(y)
+        for _ in range(1 + refinements):  # a traced loop would make derivatives compile slower
+            iterate = self._refine(iterate)
         dual_coefficients = self._solve_covariance(iterate.residual)
         tail_coefficients = self.tail_variances[:, None] * self.tail.analyse(dual_coefficients)
         coefficients = self.xp.concatenate([iterate.coefficients, tail_coefficients])
@@ -464,7 +466,7 @@ def _factorise_weight_space(
         observations=observations,
         tables=tables,
         head=head,
-        inverse_factor=_inverse_factor(gram, prior.penalties),
+        inverse_factor=safe_inverse_factor(gram, prior.penalties),
     )
 
 
@@ -489,14 +491,14 @@ def _factorise_head_tail(
     kernel = _tail_kernel(observations, probes, prior, tables, tail, kernel_dtype)
     # A dropped observation has no entry in the kernel, and a 1 keeps it apart from the others.
     diagonal = xp.where(observations.weights.ravel() == 0, 1, prior.noise)
-    whitening = _inverse_factor(kernel.among_observations, diagonal).astype(dtype, copy=False)
+    whitening = safe_inverse_factor(kernel.among_observations, diagonal).astype(dtype, copy=False)
     whitened_head = lower_product(whitening, head.values.T).T
     return HeadTailSolver(
         **prior._asdict(),
         observations=observations,
         tables=tables,
         head=head,
-        inverse_factor=_inverse_factor(backend.lower_gram(whitened_head), prior.penalties),
+        inverse_factor=safe_inverse_factor(backend.lower_gram(whitened_head), prior.penalties),
         tail=tail,
         whitening=whitening,
         whitened_head=whitened_head,
@@ -535,11 +537,6 @@ def _tail_kernel(
     if isinstance(tail, Stored) and (on_host or probes is None):
         return kernel_of(prior.tail_terms, prior.tail_variances)
     return sum_over_terms(kernel_of, prior.tail_terms, prior.tail_variances, observations.count)
-
-
-def _inverse_factor(matrix: AnyArray, diagonal: AnyArray) -> AnyArray:
-    """Return the inverse of the Cholesky factor of a semidefinite matrix plus a diagonal."""
-    return lower_inverse(safe_cholesky(matrix, diagonal), overwrite=True)
 
 
 def _apply_inverse(inverse_factor: AnyArray, b: AnyArray) -> AnyArray:

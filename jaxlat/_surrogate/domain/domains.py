@@ -227,8 +227,10 @@ class Inputs(Domain):
         | A constant, an identifier, dates, or over 64 labels | None, with a warning |
         | Numbers as text, such as ``"1,5"`` | An error that names a cell |
 
-        Empty cells are passed over, with a warning. Statistics are under these uniform and
-        independent laws, and not under the distribution of the rows.
+        An identifier is text that never repeats, or whole numbers that count up by one or never
+        repeat under a name such as ``id`` or ``run``. Empty cells are passed over with a warning,
+        and a label that looks like a slip of typing draws one too. Statistics are under these
+        uniform and independent laws, and not under the distribution of the rows.
 
         Args:
             table: A data frame, a dict of columns or an array (m, d), without the outputs. No

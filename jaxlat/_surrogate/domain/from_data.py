@@ -87,7 +87,7 @@ def _refuse_misread_file(names: list[str]) -> None:
     """Raise if the names show that a file's header was not split, or was not its first line."""
     if names[0].startswith("sep="):  # Excel's hint
         raise ValueError("the table's header is a line 'sep=...': read the file with skiprows=1")
-    if len(names) == 1 and re.search(r'[;\t|]|\s"', names[0]):
+    if len(names) == 1 and re.search(r'[;\t]|\s"', names[0]):
         raise ValueError(
             f"the table has one column, {names[0]!r}: give the file's reader its separator, as "
             'with sep=";", and decimal="," if it has decimal commas'

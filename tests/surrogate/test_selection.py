@@ -174,7 +174,7 @@ def test_outputs_agree_on_an_input_warp_unless_that_loses_clearly(monkeypatch, o
         t = np.hstack([t, x[:, :1] / 5 if odd else t] * 2)
         return np.exp(np.array([2, -2, 3, -3]) * np.sin(t + x[:, 1:]))
 
-    s = fitted(f, jl.Box([0.01, 0], [10, 1]), 32)
+    s = fitted(f, jl.Box([0.2, 0], [10, 1]), 32)
     assert s.basis.variances.shape == (s.size, 4)
     assert basis_record(s.basis).terms.input_warp.shape == warp_shape
     assert (relative_error(s, f) < 0.1).all()

@@ -1,3 +1,4 @@
+import gc
 import importlib.metadata
 import os
 from pathlib import Path
@@ -25,6 +26,11 @@ jax.config.update("jax_num_cpu_devices", 4)
 _CACHE = Path(__file__).parents[1] / ".jax_cache"
 jax.config.update("jax_compilation_cache_dir", os.environ.get("JAXLAT_TEST_CACHE", str(_CACHE)))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+# Tracing makes millions of objects. Rarer collections, and programs without source locations, save
+# about a quarter of the time. Python's own tracebacks are not affected.
+gc.set_threshold(100_000, 20, 100)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+jax.config.update("jax_include_full_tracebacks_in_locations", False)
 
 
 @pytest.hookimpl(tryfirst=True)  # before -m selects

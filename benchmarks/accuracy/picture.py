@@ -13,8 +13,10 @@ LIMITS = 1e-2, 1e4
 
 def draw(problems: list[Problem], results: Results) -> Figure:
     figure = Figure(figsize=(10, 4.4), layout="constrained")
-    panels = figure.subplots(1, len(BOX_SECTIONS), sharey=True)
-    for axes, (section, groups) in zip(panels, BOX_SECTIONS.items(), strict=True):
+    present = {problem.group for problem in problems}
+    sections = {name: groups for name, groups in BOX_SECTIONS.items() if present & set(groups)}
+    (panels,) = figure.subplots(1, len(sections), sharey=True, squeeze=False)
+    for axes, (section, groups) in zip(panels, sections.items(), strict=True):
         own = [problem for problem in problems if problem.group in groups]
         for index, (peer, label) in enumerate(zip(BOX_PEERS, LABELS, strict=True)):
             axes.plot([], [], "o", color=f"C{index}", label=label)

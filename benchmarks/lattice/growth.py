@@ -7,10 +7,8 @@ python -m benchmarks.lattice.growth [steps] [large] [cold] [start]
 
 import math
 import os
-import re
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import jax
@@ -103,15 +101,6 @@ def large() -> None:
         )
 
 
-_COUNT_COMPILATION = """
-import atexit, jax
-spent = []
-jax.monitoring.register_event_duration_secs_listener(
-    lambda event, seconds, **_: spent.append(seconds * ("/compile/" in event)))
-atexit.register(lambda: print(sum(spent)))
-"""
-
-
 def _compile_seconds(dim: int) -> float:
     space, lattice = problems.reciprocal(2.5, 2, dim).space, jl.Lattice(4099, np.arange(dim) + 1)
 
@@ -124,13 +113,6 @@ def _compile_seconds(dim: int) -> float:
 
 
 def cold() -> None:
-    readme = (Path(__file__).parents[2] / "README.md").read_text()
-    for number, example in enumerate(re.findall(r"```python\n(.*?)```", readme, re.DOTALL), 1):
-        began = time.perf_counter()
-        command = [sys.executable, "-c", _COUNT_COMPILATION + example]
-        output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-        seconds, compiling = time.perf_counter() - began, float(output.split()[-1])
-        print(f"README example {number}: {seconds:.1f} s, of which compilation {compiling:.1f} s")
     small, large = _compile_seconds(10), _compile_seconds(1000)
     print(f"Compiling a POD fit, S_n and a loss: {small:.1f} s at d=10, {large:.1f} s at d=1000")
 

@@ -22,7 +22,7 @@ import tinygp
 
 import jaxlat as jl
 from benchmarks.measure import hardware, markdown
-from benchmarks.surrogate import families
+from benchmarks.tables import families
 from benchmarks.tables.data import FITTED_ROWS, TEST_ROWS, Table, read_tables
 
 TERMS = 8000

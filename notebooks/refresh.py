@@ -18,6 +18,8 @@ from nbclient import NotebookClient
 from PIL import Image
 
 COLOURS = 256
+# A back end from the caller's shell would drop every picture.
+KERNEL_VARIABLES = {"MPLBACKEND": "module://matplotlib_inline.backend_inline", "TQDM_DISABLE": "1"}
 
 
 def shrink_picture(encoded: str) -> str:
@@ -33,7 +35,7 @@ def refresh(path: Path) -> None:
     """Run one notebook in its own folder, and write it back."""
     notebook = nbformat.read(path, as_version=4)
     client = NotebookClient(notebook, record_timing=False, coalesce_streams=True)
-    client.execute(cwd=str(path.parent), env={**os.environ, "TQDM_DISABLE": "1"})
+    client.execute(cwd=str(path.parent), env=os.environ | KERNEL_VARIABLES)
     for cell in notebook.cells:
         for output in cell.get("outputs", []):
             if output.get("name") == "stderr":  # a warning would also store this machine's paths

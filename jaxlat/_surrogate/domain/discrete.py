@@ -43,8 +43,14 @@ _TOTAL_TOLERANCE = 1e-6
 class Categories(Pytree):
     """An input of `Inputs` that takes one of a few labels, which have no order.
 
-    In a named column it is given by its label. In an array, such as the one that f gets, it is the
-    label's index.
+    In a named column, or in a row with text, it is given by its label, and an unknown label is an
+    error. In an array of numbers, such as the one that f gets, it is the label's index. Under
+    tracing, an index goes to the nearest label. A surrogate's derivative by it is zero.
+
+    The order of the labels does not change what `fit` predicts, except by a small part of its error
+    if it warps the values. `error_estimate` uses random probes, and may move by a few percent. The
+    sparse learner would depend on the order of three or more labels, so it then runs only with a
+    `prior` or with over 128 inputs.
 
     Args:
         labels: From 2 to 64 distinct strings, numbers or booleans. Spaces around a string are

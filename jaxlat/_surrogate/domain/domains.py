@@ -177,6 +177,32 @@ class Inputs(Domain):
             function on the domain gets an array (m, d), with its columns in this order. The keys
             of a dict become `names`; those of a sequence are ``"x0"``, ``"x1"``, and so on.
 
+    Distributions:
+        A random variable such as ``stats.Normal(mu=0, sigma=1)`` will also do. SciPy is asked once
+        for about 1000 quantiles of each law, which is slow if it finds them by a search.
+
+        The statistics leave out the mass beyond the quantiles at which an input is clamped.
+        `error_estimate` includes the far tails, which a check on random points misses. For a
+        function that levels off there, it can also be about five times the true error.
+
+        Plans keep out of a law's gaps, as between separate modes or in a histogram's empty bins.
+        The degree stops where a polynomial exceeds 1e6 in a gap, and predictions there mean little.
+
+        A discrete law is ordered, and may have up to 131,072 values. Derivatives that you give by
+        a discrete input are ignored.
+
+    Points with names:
+        Points and gradients that have names are matched to the inputs by name, in these forms:
+
+        - A data frame, a record array, an Arrow table or a Polars column of structs. Further
+          columns are ignored.
+        - One row, such as ``frame.iloc[0]`` or one of ``itertuples()``, or a list of rows. A row
+          with other names goes by position, unless one of its names contradicts that.
+        - A dict of numbers and arrays. They broadcast and may be traced, so the gradient of a
+          surrogate at a dict is a dict.
+        - An xarray ``Dataset``, or a ``DataArray`` with the names along an axis. They broadcast by
+          the names of their axes, and the result is a plain array.
+
     >>> from scipy import stats
     >>> jl.Inputs({"load": stats.gumbel_r(10, 2), "length": (1.0, 2.0)})
     Inputs(load=gumbel_r(10, 2), length=(1, 2))
@@ -222,7 +248,7 @@ class Inputs(Domain):
         | Column | Input |
         |---|---|
         | Whole numbers that span at most 64 values | ``randint``, from the least to the greatest |
-        | Other numbers | Their range, with a margin of 5% or more that does not cross zero |
+        | Other numbers | Their range, with a margin of 5% to 25% that does not cross zero |
         | Text, booleans, or a categorical dtype | Equally likely `Categories`, sorted |
         | A constant, an identifier, dates, or over 64 labels | None, with a warning |
         | Numbers as text, such as ``"1,5"`` | An error that names a cell |

@@ -20,7 +20,8 @@ import numpy as np
 
 from jaxlat._core.arguments.checks import warn
 from jaxlat._core.backend import AnyArray
-from jaxlat._surrogate.basis.basis import Basis, basis_record, cross, input_warp_of
+from jaxlat._surrogate.basis.basis import Basis, basis_record, input_warp_of
+from jaxlat._surrogate.basis.cross import cross
 from jaxlat._surrogate.basis.evaluation import IndexedTerms, index_terms
 from jaxlat._surrogate.basis.matrix import Observations
 from jaxlat._surrogate.basis.terms import coordinate_of

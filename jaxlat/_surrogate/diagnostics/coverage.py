@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlat._core.arguments.checks import warn
-from jaxlat._surrogate.basis.basis import cross
+from jaxlat._surrogate.basis.cross import cross
 from jaxlat._surrogate.basis.evaluation import index_terms
 from jaxlat._surrogate.basis.matrix import Observations
 from jaxlat._surrogate.basis.terms import coordinate_of, degree_of, tie_contrasts

@@ -7,7 +7,7 @@ import numpy as np
 from jaxlat._core.tracing.modes import default_float, epsilon, host_precision
 from jaxlat._core.tracing.sizes import next_power_of_two
 from jaxlat._lattice.spaces.korobov import Korobov, inverse_decay
-from jaxlat._surrogate.basis.basis import cross, highest_degrees
+from jaxlat._surrogate.basis.cross import cross, highest_degrees
 from jaxlat._surrogate.basis.terms import coordinate_of, degree_of, tie_contrasts
 from jaxlat._surrogate.domain.chart import chart_of
 from jaxlat._surrogate.domain.domains import Domain

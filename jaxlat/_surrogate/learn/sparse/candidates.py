@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from jaxlat._core.numerics.ragged import expand
-from jaxlat._surrogate.basis.basis import cross
+from jaxlat._surrogate.basis.cross import cross
 from jaxlat._surrogate.basis.terms import (
     MAX_ORDER,
     coordinate_of,

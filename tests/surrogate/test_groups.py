@@ -25,6 +25,8 @@ def test_groups_of_a_product(tmp_path):
     found = jl.load(tmp_path / "indices")
     expected = indices_of_a_product(1 + 1 / 12 / (shifts + 0.5) ** 2)
     np.testing.assert_allclose([found.first["y"], found.total["y"]], expected, atol=1e-6)
+    by_array = s.sobol(groups={"last": np.array(2)})  # as jnp.argmax would give it
+    np.testing.assert_allclose(by_array.total["y"], expected[1][1:2], atol=1e-6)
     for groups, message in (
         ({"g": ["z"]}, "has 'z'"),
         ({"g": []}, "no inputs"),

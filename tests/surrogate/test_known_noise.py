@@ -6,6 +6,8 @@ import pytest
 
 import jaxlat as jl
 from jaxlat._surrogate.basis.basis import basis_record
+from jaxlat._surrogate.domain.chart import chart_of
+from jaxlat._surrogate.regression.process import Prior, condition_process
 from tests import reference as ref
 from tests.surrogate.dense import matrix, relative_error
 
@@ -101,3 +103,20 @@ def test_the_posterior_of_a_fit_is_the_dense_one(tmp_path):
     np.testing.assert_allclose(posterior.variance(X), of_function + known.mean(), rtol=1e-5)
     held_out = y - residuals, widening * amplitude * held_out_variances
     np.testing.assert_allclose(posterior.leave_one_out(), held_out, rtol=1e-5)
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1e4])
+def test_an_affine_output_warp_leaves_the_same_excess_over_a_known_noise(unit):
+    basis = basis_record(jl.basis(BOX, 10))
+    prior = Prior(unit**2 * np.asarray(basis.variances), np.zeros(()), np.ones(()), None, None)
+    where = chart_of(BOX), basis.terms.unwarped, 2 * X - 1
+    y, noise = unit * Y[None, :, None], unit**2 * VARIANCES / 2
+
+    def excess(prior):
+        process = condition_process(*where, prior, y, noise)
+        return process.unresolved * process.amplitudes**2
+
+    expected = excess(prior)
+    found = excess(prior._replace(output_warp=np.array([0.0, 1.0, 0.0, 0.0])))
+    assert expected > 0
+    np.testing.assert_allclose(found * (np.ptp(y) / 2) ** 2, expected, rtol=1e-6)

@@ -20,7 +20,7 @@ def read_groups(groups: Any, labels: Sequence[str]) -> Membership:
     as_count(len(groups), "the number of groups")
     membership = np.zeros((len(groups), len(labels)), bool)
     for row, (name, inputs) in zip(membership, groups.items(), strict=True):
-        is_one = isinstance(inputs, str) or not isinstance(inputs, Iterable)
+        is_one = isinstance(inputs, str) or not np.iterable(inputs)
         for member in [inputs] if is_one else inputs:
             row[_find_input(member, labels, name)] = True
         if not row.any():

@@ -146,6 +146,24 @@ def warp_values(y: AnyArray, present: AnyArray, warp: OutputWarp) -> WarpedValue
     return WarpedValues(xp.concatenate([z[None], derivatives]), jacobian, valid)
 
 
+def warp_between_extremes(
+    y: AnyArray, present: AnyArray, skew: AnyArray, stretch: AnyArray, wanted: AnyArray | bool
+) -> tuple[OutputWarp, WarpedValues]:
+    """Warp right sides by their `spanning_warp`, in which they meet no pole, and return it too.
+
+    Where the values are all equal, or no warp is `wanted`, they stay as they are and the warp is
+    zeros.
+    """
+    xp = backend.namespace(y, present, skew, stretch, wanted)
+    warp = spanning_warp(y, present, skew, stretch)
+    warp = OutputWarp.from_array(xp.where(wanted & warp.exists, warp.to_array(), 0))
+    warped = warp_values(y, present, warp)
+    return warp, warped._replace(
+        right_sides=xp.where(warp.exists, warped.right_sides, y),
+        jacobian=xp.where(warp.exists, warped.jacobian, 1),
+    )
+
+
 def unwarp_values(z: AnyArray, warp: OutputWarp) -> AnyArray:
     """Return y - low for warped values z. Adding `low` here would lose the digits of small values.
 

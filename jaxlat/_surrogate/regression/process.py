@@ -25,7 +25,10 @@ from jaxlat._core.numerics.columns import safe_sqrt
 from jaxlat._core.tracing import loops
 from jaxlat._surrogate.basis.evaluation import IndexedTerms
 from jaxlat._surrogate.basis.matrix import Observations
-from jaxlat._surrogate.basis.output_warp import OutputWarp, spanning_warp, warp_values
+from jaxlat._surrogate.basis.output_warp import (
+    OutputWarp,
+    warp_between_extremes,
+)
 from jaxlat._surrogate.domain.chart import Chart
 from jaxlat._surrogate.domain.density import weigh_values
 from jaxlat._surrogate.domain.polynomials import count_table_rows
@@ -135,7 +138,10 @@ def condition_process(
     observations = observations_at(chart, reference, present, known_noise)
     warp = None
     if prior.output_warp is not None:
-        warp, y = _warp_where_wanted(y, present, OutputWarp.from_array(prior.output_warp))
+        # For the values that the warp was learned from, this is the warp itself.
+        given = OutputWarp.from_array(prior.output_warp)
+        warp, warped = warp_between_extremes(y, present, given.skew, given.stretch, given.exists)
+        y = warped.right_sides
 
     noise = default_noise(prior.variances, prior.noise_fraction, present.size)
     if known_noise is not None:
@@ -160,8 +166,12 @@ def condition_process(
         (of_terms,) = average(residual_variances) - nugget
         unresolved = _unresolved_part(nugget, of_terms, is_learned=prior.noise_fraction > 0)
     else:
+        deviation = safe_sqrt(known_noise.mean())
+        if warp is not None:  # the noise is that of the values, and dz / dy carries it to z
+            mean_square = average((warped.jacobian * warp.width) ** 2)
+            deviation = deviation / warp.width * xp.sqrt(mean_square)
         # Whatever the residuals show beyond the known noise belongs to the function.
-        known = (safe_sqrt(known_noise.mean()) / xp.where(amplitudes > 0, amplitudes, 1)) ** 2
+        known = (deviation / xp.where(amplitudes > 0, amplitudes, 1)) ** 2
         nugget = xp.maximum(found.noise - known, 0)
         unresolved = nugget
     amplitudes = amplitudes * prior.optimism
@@ -183,19 +193,6 @@ def condition_process(
         warp=warp,
         held_out=held_out,
     )
-
-
-def _warp_where_wanted(
-    y: AnyArray, present: AnyArray, given: OutputWarp
-) -> tuple[OutputWarp, AnyArray]:
-    """Return a warp of the given shape between each column's extremes, and the warped right sides.
-
-    For the values that the warp was learned from, that is the warp itself.
-    """
-    xp = backend.namespace(y, given)
-    warp = spanning_warp(y, present, given.skew, given.stretch)
-    warp = OutputWarp.from_array(xp.where(given.exists & warp.exists, warp.to_array(), 0))
-    return warp, xp.where(warp.exists, warp_values(y, present, warp).right_sides, y)
 
 
 def _unresolved_part(nugget: AnyArray, of_terms: AnyArray, is_learned: AnyArray) -> AnyArray:

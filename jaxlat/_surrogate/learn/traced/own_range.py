@@ -7,26 +7,19 @@ from jaxlat._core.backend import AnyArray
 from jaxlat._surrogate.basis.output_warp import (
     OutputWarp,
     WarpedValues,
-    spanning_warp,
-    warp_values,
+    warp_between_extremes,
 )
 
 
 def warp_own_range(
     y: Array, present: Array, skew: AnyArray, stretch: AnyArray, wanted: AnyArray | bool = True
 ) -> tuple[OutputWarp, WarpedValues]:
-    """Warp right sides (blocks, m, columns), and return the warp too.
+    """Warp right sides (blocks, m, columns) as `warp_between_extremes` does.
 
-    Values within its range never meet a pole. Where the values are all equal, or no warp is
-    `wanted`, they stay as they are and the warp is zeros. A derivative cannot be warped without
-    the value at its point, so the warp is linear if such a value is missing.
+    A derivative cannot be warped without the value at its point, so the warp is linear if such a
+    value is missing.
     """
     has_values = (present[0] | ~present.any(axis=0)).all()
-    skew, stretch = (jnp.where(has_values, field, 0) for field in (skew, stretch))
-    warp = spanning_warp(y, present, skew, stretch)
-    warp = OutputWarp.from_array(jnp.where(wanted & warp.exists, warp.to_array(), 0))
-    warped = warp_values(y, present, warp)
-    return warp, warped._replace(
-        right_sides=jnp.where(warp.exists, warped.right_sides, y),
-        jacobian=jnp.where(warp.exists, warped.jacobian, 1),
-    )
+    skew = jnp.where(has_values, skew, 0)
+    stretch = jnp.where(has_values, stretch, 0)
+    return warp_between_extremes(y, present, skew, stretch, wanted)

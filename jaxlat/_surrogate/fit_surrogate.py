@@ -38,7 +38,7 @@ from jaxlat._surrogate.diagnostics.samples import (
 from jaxlat._surrogate.domain.chart import chart_of
 from jaxlat._surrogate.domain.density import weigh_values
 from jaxlat._surrogate.model.kept_samples import checked_noise, checked_reference
-from jaxlat._surrogate.model.samples import Samples, pack_samples
+from jaxlat._surrogate.model.samples import LEAST_SAMPLES, Samples, pack_samples
 from jaxlat._surrogate.model.surrogate import (
     MAX_RESIDUAL,
     Surrogate,
@@ -47,7 +47,7 @@ from jaxlat._surrogate.model.surrogate import (
 )
 from jaxlat._surrogate.plans.plan import Plan
 from jaxlat._surrogate.regression.error_estimate import relative_errors
-from jaxlat._surrogate.traced_fit import LEAST_SAMPLES, TracedFit, traced_fit
+from jaxlat._surrogate.traced_fit import TracedFit, traced_fit
 
 # Points whose reference coordinates agree to so many decimals predict each other in any fit.
 _REPEAT_DECIMALS = 6

@@ -25,17 +25,23 @@ from jaxtyping import PyTree
 from jaxlat._core.numerics.columns import from_columns, to_columns
 from jaxlat._core.tracing.batching import shared_call
 from jaxlat._core.tracing.failure import inf_unless, nan_unless
-from jaxlat._core.tracing.modes import compiled, default_float, to_device
+from jaxlat._core.tracing.modes import cast_floats, compiled, default_float, to_device
 from jaxlat._core.tracing.sharding import Layout, function_layout, per_device
-from jaxlat._surrogate.basis.basis import OUTPUT_WARP_ROWS, BasisRecord, Terms
+from jaxlat._surrogate.basis.basis import OUTPUT_WARP_ROWS, BasisRecord, input_warp_on_device
 from jaxlat._surrogate.basis.evaluation import IndexedTerms
 from jaxlat._surrogate.basis.output_warp import OutputWarp
 from jaxlat._surrogate.domain.chart import Chart, chart_of
 from jaxlat._surrogate.domain.domains import Domain
 from jaxlat._surrogate.learn.traced.learner import learn_prior
 from jaxlat._surrogate.learn.traced.own_range import warp_own_range
+from jaxlat._surrogate.model.samples import LEAST_SAMPLES
 from jaxlat._surrogate.regression.error_estimate import apply_optimism
-from jaxlat._surrogate.regression.linear import LinearFit, System, default_noise
+from jaxlat._surrogate.regression.linear import (
+    LEAST_TOTAL_VARIANCE,
+    LinearFit,
+    System,
+    default_noise,
+)
 from jaxlat._surrogate.regression.observations import (
     observations_at,
     right_sides,
@@ -44,14 +50,11 @@ from jaxlat._surrogate.regression.observations import (
 )
 from jaxlat._surrogate.regression.warped_fit import (
     Folding,
-    build_folding,
     fit_through_warp,
     judge_in_values,
+    prepare_folding,
 )
 
-LEAST_SAMPLES = 2
-# It keeps the noise's fraction finite where all variances vanish.
-_LEAST_TOTAL_VARIANCE = 1e-20
 # Right sides have an axis of blocks and one of points before the outputs' axes.
 _SAMPLE_AXES = 2
 
@@ -174,27 +177,18 @@ def traced_fit(
     """Fit checked values (m, *out) and gradients (m, d, *out), at points (m, d)."""
     nodes = None
     if basis.output_warp is not None:
-        nodes = to_device(_nodes(basis.domain, basis.terms, default_float()))
+        nodes = to_device(prepare_folding(basis.domain, basis.terms, default_float()))
     common = _Common(reference, to_device(basis.terms.unwarped), noise, nodes)
     given = Hyperparameters(
         variances=basis.variances,
         noise_fraction=basis.noise_fraction,
         optimism=basis.optimism,
-        input_warp=to_device(basis.terms.input_warp) if basis.warps is None else basis.warps.inputs,
+        input_warp=input_warp_on_device(basis),
         output_warp=basis.output_warp,
         leaf_warp=None if basis.warps is None else basis.warps.values,
     )
     layout = function_layout(values)
     return _fit(common, given, values, gradients, basis.domain, layout, Learning(adapt, warp))
-
-
-@functools.lru_cache(maxsize=4)
-def _nodes(domain: Domain, terms: Terms, dtype: np.dtype) -> Folding:
-    return _cast_floats(build_folding(chart_of(domain), terms.value, terms.node_terms), dtype)
-
-
-def _cast_floats(tree: PyTree, dtype: np.dtype) -> PyTree:
-    return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, tree)
 
 
 @compiled("domain", "layout", "learning")
@@ -207,11 +201,12 @@ def _fit(
     layout: Layout,
     learning: Learning,
 ) -> TracedFit:
+    """Form the right sides, and fit each shard of the outputs on its device."""
     chart = chart_of(domain)
     apart = learning.variances or any(map(_has_output_axes, given, _LEADING_AXES))
     real_dtype = np.finfo(values.dtype).dtype
     # Under the caller's jit these are constants, which XLA would spend seconds folding.
-    common, given = lax.optimization_barrier(_cast_floats((common, given), real_dtype))
+    common, given = lax.optimization_barrier(cast_floats((common, given), real_dtype))
     if gradients is not None:
         gradients = gradients.astype(values.dtype)
     y = right_sides(chart, common.reference, values, gradients)
@@ -253,11 +248,19 @@ def _partition_specs(
     of_learned = None
     if learning.variances:
         of_input_warp = split(_LEADING_AXES.input_warp) if learning.warps else None
-        of_learned = Hyperparameters(split(1), split(0), split(0), of_input_warp)
+        of_learned = Hyperparameters(
+            variances=split(1), noise_fraction=split(0), optimism=split(0), input_warp=of_input_warp
+        )
     has_leaf_warp = learning.warps or given.leaf_warp is not None
     of_leaf_warp = split(_LEADING_AXES.leaf_warp) if has_leaf_warp else None
     of_results = TracedFit(
-        split(1), split(0), split(0), split(0), split(0), of_learned, of_leaf_warp
+        coefficients=split(1),
+        errors=split(0),
+        sample_errors=split(0),
+        spreads=split(0),
+        residual=split(0),
+        learned=of_learned,
+        leaf_warp=of_leaf_warp,
     )
     return (replicated, of_given, split(_SAMPLE_AXES), of_present), of_results
 
@@ -425,7 +428,7 @@ def _learn(
     chart: Chart,
     warp_inputs: bool,
     warp_output: bool,
-    _: int,
+    _copies: int,
     inputs: _LearnInputs,
     indexed: IndexedTerms,
 ) -> _Learned:
@@ -436,10 +439,10 @@ def _learn(
         observations, indexed, inputs.variances, inputs.columns, warp_inputs, warp_output
     )
 
-    spreads = standardise(observations, inputs.columns, together=True)[1]
+    _, spreads = standardise(observations, inputs.columns, together=True)
     spread = jnp.where(spreads > 0, spreads, 1)[0]
     total_variance = found.variances.at[0].set(0).sum()  # without the constant's
-    noise_fraction = found.noise / jnp.maximum(total_variance, _LEAST_TOTAL_VARIANCE)
+    noise_fraction = found.noise / jnp.maximum(total_variance, LEAST_TOTAL_VARIANCE)
     unit = jnp.asarray(variance_unit(spread))
     variances = unit * found.variances.at[0].set(1)
     hyperparameters = Hyperparameters(variances, noise_fraction, found.optimism)

@@ -70,7 +70,7 @@ def test_every_form_of_the_design_matrix_matches_the_definition(block_count):
     point_count = 1100  # two tiles, of which JAX pads the last
     basis = jl.basis(jl.Box([-1, -1], [1, 1]), 12)
     chart = chart_of(basis.domain)
-    indexed = basis_record(basis).terms.indexed
+    indexed = basis_record(basis).terms.unwarped
     u = random.uniform(-1, 1, (2, point_count))
     weights = random.uniform(0, 1, (block_count, point_count))
 

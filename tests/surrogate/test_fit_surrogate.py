@@ -10,7 +10,7 @@ from jaxlat._core.tracing import loops
 from jaxlat._surrogate.basis import matrix
 from jaxlat._surrogate.basis.lattice_sums import lattice_sums
 from jaxlat._surrogate.plans.plan import plan_record
-from jaxlat._surrogate.regression import conjugate_gradients, linear, ridge
+from jaxlat._surrogate.regression import conjugate_gradients, ridge
 from tests import reference as ref
 from tests.surrogate import dense
 from tests.surrogate.dense import LAWS, MIXED
@@ -72,19 +72,19 @@ def test_tiles(size, patch):
 
 
 def test_conjugate_gradients(patch):
-    patch(linear, "MAX_DENSE", 8)
+    patch(conjugate_gradients, "MAX_DENSE", 8)
     check(MIXED, 43, 30, (2,), slopes=True, tol=1e-7)
 
 
 def test_conjugate_gradients_with_more_terms_than_samples_need_no_noise_given(patch):
-    patch(linear, "MAX_DENSE", 8)
+    patch(conjugate_gradients, "MAX_DENSE", 8)
     plan, basis, x = jl.plan(BOX, 101), jl.basis(BOX, 150), dense.uniform_points(BOX)
     s = jl.fit_surrogate(plan, basis, smooth(plan.points()))
     assert s.info.converged and np.std(s(x) - smooth(x)) < 1e-2 * smooth(x).std()
 
 
 def test_conjugate_gradients_that_fail_say_so(patch):
-    patch(linear, "MAX_DENSE", 8)
+    patch(conjugate_gradients, "MAX_DENSE", 8)
     patch(conjugate_gradients, "_MAX_STEPS", 2)
     plan, basis = jl.plan(BOX, 47), jl.basis(BOX, 20)
     with pytest.raises(ValueError, match="did not converge"):
@@ -177,7 +177,7 @@ def test_lattice_sums(domain):
     for rows, design in plan_record(plan).subsamples():
         columns = ref.normal(len(rows), 2)
         expected = dense.matrix(basis, plan.points()[rows]).T @ columns
-        ref.assert_close(lattice_sums(design, basis._terms.indexed, columns), expected, 1e-9)
+        ref.assert_close(lattice_sums(design, basis._terms.unwarped, columns), expected, 1e-9)
 
 
 def temporary_megabytes(function, *arguments):

@@ -208,8 +208,6 @@ def test_warps_that_do_not_belong_are_refused():
     with pytest.raises(ValueError, match=r"warps for outputs of shape \(4,\)"):
         s(X)
     record = basis_record(s.basis)
-    with pytest.raises(ValueError, match="its own input warp"):
-        record.terms.indexed  # noqa: B018
     with pytest.raises(ValueError, match="no other warps"):
         make_basis(record._replace(warps=Warps(INPUT_WARP, OUTPUT_WARP)))
     with pytest.raises(ValueError, match=r"shapes \(2, 3, \*out\)"):

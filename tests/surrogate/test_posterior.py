@@ -14,7 +14,7 @@ from jaxlat._surrogate.domain.chart import chart_of
 from jaxlat._surrogate.domain.density import weigh_derivatives
 from jaxlat._surrogate.model.kept_samples import KeptSamples
 from jaxlat._surrogate.model.surrogate import make_surrogate, surrogate_record
-from jaxlat._surrogate.regression import covariance
+from jaxlat._surrogate.regression import conjugate_gradients
 
 BOX = jl.Box([-1, -1], [1, 1])
 KEY = jax.random.key(0)
@@ -123,7 +123,7 @@ def test_it_can_be_traced_and_differentiated():
 
 
 def test_the_iterative_route_estimates_the_same(monkeypatch):
-    monkeypatch.setattr(covariance, "MAX_DENSE", 8)
+    monkeypatch.setattr(conjugate_gradients, "MAX_DENSE", 8)
     points = np.append(POINTS, POINTS[:1], axis=0)  # a shape that no other test has compiled
     s, dense = on_basis(FEW)
     posterior = s.posterior(points, np.append(VALUES, np.nan), noise=NOISE)

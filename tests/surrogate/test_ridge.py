@@ -28,7 +28,7 @@ def problem(size, blocks=1):
     present = np.ones((blocks, COUNT), bool)
     present[0, MISSING] = False
     observations = observations_at(chart_of(BOX), 2 * ref.uniform(COUNT, 2) - 1, present)
-    indexed = basis_record(jl.basis(BOX, size)).terms.indexed
+    indexed = basis_record(jl.basis(BOX, size)).terms.unwarped
     return observations, indexed, np.exp(-np.arange(len(indexed)) / 8)
 
 

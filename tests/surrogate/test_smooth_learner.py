@@ -21,7 +21,7 @@ from tests import reference as ref
 
 
 def test_the_strongest_terms_of_a_spectrum_are_those_of_brute_force():
-    family = SpectrumFamily(np.array([False, True, False]), np.full(3, 2**13))
+    family = SpectrumFamily(np.array([False, True, False]), np.full(3, 2**13), np.zeros(3, bool))
     spectrum = family.prior_mean + 0.1 * ref.normal(len(family.prior_mean))
     degrees = np.array(list(itertools.product(range(14), range(-13, 14), range(14))))
     every = factor(np.arange(3), np.abs(degrees), degrees < 0)
@@ -35,7 +35,7 @@ def test_the_strongest_terms_of_a_spectrum_are_those_of_brute_force():
 
 
 def test_a_spectrum_that_rises_again_ends_at_its_valley():
-    family = SpectrumFamily(np.zeros(2, bool), np.full(2, 2**13))
+    family = SpectrumFamily(np.zeros(2, bool), np.full(2, 2**13), np.zeros(2, bool))
     spectrum = np.zeros_like(family.prior_mean)
     first = len(OWN_FEATURES) * 2
     spectrum[first + list(SHARED_FEATURES).index("degree")] = -3
@@ -46,7 +46,7 @@ def test_a_spectrum_that_rises_again_ends_at_its_valley():
 
 
 def test_the_stretches_have_a_common_part():
-    family = SpectrumFamily(np.zeros(3, bool), np.full(3, 9))
+    family = SpectrumFamily(np.zeros(3, bool), np.full(3, 9), np.zeros(3, bool))
     precision = prior_precision(family, np.array([True, False, True]))
     covariance = np.linalg.inv(precision[-5:-2, -5:-2])
     np.testing.assert_allclose(covariance / covariance[1, 1], [[2, 0, 1], [0, 1, 0], [1, 0, 2]])
@@ -61,7 +61,9 @@ def objective(request, monkeypatch):
     gradients = (3 * values * np.cos(3 * x.prod(axis=1)))[:, None] * x[:, ::-1]
     samples = Samples(values, gradients if request.param else None, None)
     problem = make_problem(plan_record(plan), samples, None, lambda: None)
-    return Objective(problem, SpectrumFamily(np.zeros(2, bool), np.full(2, 99)), True)
+    return Objective(
+        problem, SpectrumFamily(np.zeros(2, bool), np.full(2, 99), np.zeros(2, bool)), True
+    )
 
 
 def some_point(objective, seed):

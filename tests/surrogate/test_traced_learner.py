@@ -21,7 +21,7 @@ from tests.surrogate import dense
 from tests.surrogate.dense import MIXED
 
 BASIS = jl.basis(MIXED, 40)
-INDEXED = jax.device_put(basis_record(BASIS).terms.indexed)
+INDEXED = jax.device_put(basis_record(BASIS).terms.unwarped)
 FLOAT = np.dtype(np.float64)
 
 
@@ -63,7 +63,7 @@ def test_the_objective_with_gradients_and_gaps_is_the_dense_one():
 
     @jax.jit
     def at_the_mean(y):
-        features = describe_terms(INDEXED, BASIS.variances)
+        features = describe_terms(INDEXED, BASIS.variances, np.zeros(BASIS.dim, bool))
         prior = make_prior(3, FLOAT, warp=False)
         objective = Objective(observations, y, INDEXED, features, prior, False)
         score = jnp.zeros_like(make_preconditioner(prior, features).scales)
@@ -84,7 +84,7 @@ def test_a_rising_spectrum_does_not_give_its_variance_to_the_highest_degrees():
 
     @jax.jit
     def strongest(variances):
-        features = describe_terms(basis_record(basis).terms.indexed, variances)
+        features = describe_terms(basis_record(basis).terms.unwarped, variances, np.zeros(1, bool))
         spectrum = make_prior(1, FLOAT, warp=False).mean.spectrum
         rising = spectrum._replace(shared=spectrum.shared.at[3].set(0.2))  # times log l!
         return strongest_terms(rising, features, 4)
@@ -97,7 +97,7 @@ def test_a_rising_spectrum_does_not_give_its_variance_to_the_highest_degrees():
 def test_the_preconditioner_is_a_root_of_the_inverse_hessian():
     @jax.jit
     def matrices(variances):
-        features = describe_terms(INDEXED, variances)
+        features = describe_terms(INDEXED, variances, np.zeros(BASIS.dim, bool))
         prior = make_prior(3, FLOAT, warp=False)
         root = make_preconditioner(prior, features)
         zero = jnp.zeros_like(root.scales)

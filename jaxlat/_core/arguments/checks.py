@@ -48,6 +48,7 @@ def require_type(value: object, kind: type | UnionType, name: str, expected: str
 
 
 def require_function(f: object) -> None:
+    """Raise unless the user's function can be called."""
     if not callable(f):
         raise TypeError(f"f must be a function of points, not {type(f).__name__}")
 
@@ -176,6 +177,7 @@ def as_integers(value: object, name: str) -> AnyArray:
 
 
 def require_last_axis(array: AnyArray, dim: int, name: str) -> None:
+    """Raise unless the array has the shape (..., dim)."""
     if array.ndim == 0 or array.shape[-1] != dim:
         raise ValueError(
             f"{name} must have shape (..., {dim}), with the coordinates on its last axis, "
@@ -210,12 +212,12 @@ def require_same_dim(**objects: Any) -> None:
         raise ValueError(f"the dimensions differ: {sizes}. Build them with the same dimension")
 
 
-def require_finite(values: Array, name: str = "values") -> None:
+def require_finite(values: Array) -> None:
     """Raise if concrete samples hold a NaN or an infinity."""
     count = np.count_nonzero(~np.isfinite(jax.device_get(values)))
     if count:
         raise ValueError(
-            f"{name} has {count} NaN or infinite entries in {values.dtype}: drop those samples "
+            f"values has {count} NaN or infinite entries in {values.dtype}: drop those samples "
             "with Subsample(lattice, indices), or use jaxlat.fit, which leaves them out"
         )
 

@@ -20,7 +20,7 @@ from jaxlat._core.tracing.pytree import Pytree
 Operator = Callable[[Array], Array]
 
 # The default tolerance is this power of the machine epsilon: two thirds of the digits.
-_DEFAULT_TOLERANCE_POWER = 2 / 3
+DEFAULT_TOLERANCE_POWER = 2 / 3
 # Rounding excuses a residual only up to this power of it: a quarter of the digits must be right.
 _MAX_ROUNDING_POWER = 0.25
 # The rows of a `status`.
@@ -70,7 +70,7 @@ def stopping_rule(
 ) -> tuple[Array, Any]:
     """Check `tol` and `maxiter`, and return both as arrays, so that new values compile nothing."""
     if tol is None:
-        tol = epsilon(dtype) ** _DEFAULT_TOLERANCE_POWER
+        tol = epsilon(dtype) ** DEFAULT_TOLERANCE_POWER
     tol = as_non_negative(tol, "tol")
     if tol.ndim:
         raise ValueError(f"tol must be one number, but has shape {tol.shape}")
@@ -216,6 +216,7 @@ def _batched_like(solution: Array, extras: PyTree) -> PyTree:
 def _batched_like_rule(
     size: int, batched: list[PyTree], solution: Array, extras: PyTree
 ) -> tuple[PyTree, PyTree]:
+    """Keep only the first member of the extras, if the solution is not batched."""
     is_solution_batched, are_batched = batched
 
     def first_member(x: Array, is_batched: bool) -> Array:

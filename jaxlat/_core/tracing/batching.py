@@ -244,7 +244,7 @@ def _batch(
         def side_by_side(members: Array) -> list[Array]:
             """Run a group of members as the columns of one call."""
             count, *rows, _ = members.shape
-            # Without the barrier, XLA would transpose again for each use.
+            # The barrier keeps XLA from folding this transposition into the products that follow.
             joined = lax.optimization_barrier(jnp.moveaxis(members, 0, -2))
             results = call.function(copies, joined.reshape(*rows, -1), *inputs[1:])
             return [jnp.moveaxis(x.reshape(*x.shape[:-1], count, -1), -2, 0) for x in results]

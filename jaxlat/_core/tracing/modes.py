@@ -88,6 +88,7 @@ def _without_mesh() -> contextlib.AbstractContextManager[object]:
 
 
 def _host_device() -> jax.Device:
+    """Return a CPU, or without one the first device, if that has float64."""
     try:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:  # JAX_PLATFORMS leaves the CPU out
@@ -137,15 +138,23 @@ def to_device(tree: PyTree) -> PyTree:
         return jax.device_put(tree)
 
 
+def cast_floats(tree: Tree, dtype: DTypeLike) -> Tree:
+    """Give the real floating-point leaves of a tree this dtype."""
+    return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, tree)
+
+
 def default_float() -> np.dtype:
+    """Return float64 if x64 is on, and else float32."""
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 
 def default_int() -> np.dtype:
+    """Return int64 if x64 is on, and else int32."""
     return jax.dtypes.canonicalize_dtype(np.int64)
 
 
 def epsilon(dtype: DTypeLike) -> float:
+    """Return the spacing of the numbers of a real or complex dtype at 1."""
     return float(np.finfo(dtype).eps)
 
 

@@ -80,16 +80,6 @@ class Terms(Frozen):
         """The terms in the form in which they predict, without any input warp."""
         return halve_terms(self.unwarped)
 
-    @functools.cached_property
-    def indexed(self) -> IndexedTerms:
-        """The same with the input warp, which all outputs must share."""
-        if self.warp_shape:
-            raise ValueError(
-                f"each of these {self.warp_shape} outputs has its own input warp, so they have no "
-                "terms in common"
-            )
-        return self.unwarped.with_warp(self.input_warp)
-
 
 class Warps(NamedTuple):
     """Warps that are leaves of a pytree, as only ``fit_surrogate(..., warp=True)`` learns them.
@@ -365,6 +355,13 @@ def input_warp_on_device(record: BasisRecord) -> Array | None:
     if record.warps is None:
         return to_device(record.terms.input_warp)
     return record.warps.inputs
+
+
+def output_warp_of(record: BasisRecord) -> Array | None:
+    """Return the output warp, folded or a leaf, of shape (4,) or (4, *out); or None."""
+    if record.warps is None:
+        return record.output_warp
+    return record.warps.values
 
 
 def learned_shapes(record: BasisRecord) -> set[tuple[int, ...]]:

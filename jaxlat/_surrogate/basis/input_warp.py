@@ -33,7 +33,7 @@ MAX_WARPED_DEGREE = 128
 
 # Both forms are 0 / 0 where k or b is zero. At this size they are the identity up to rounding.
 _LEAST_RATE = 1e-9
-_LEAST_SQUARED_RATE = 1e-18
+LEAST_SQUARED_RATE = 1e-18
 # The skew of a logarithm is clipped to this, far beyond any that is used, to keep cosh finite.
 _MAX_LOGARITHMIC_SKEW = 60
 # A quadrature rule has two nodes for each degree, and so many for the density of v under the
@@ -44,7 +44,7 @@ _NODES_FOR_DENSITY = 768
 def _stretch_rates(stretch: AnyArray | float) -> tuple[AnyArray, AnyArray]:
     """Return k and b of the module's formulas. Each is also harmless where it does not apply."""
     xp = backend.namespace(stretch)
-    root = xp.sqrt(xp.maximum(xp.abs(accurate.functions(xp).expm1(stretch)), _LEAST_SQUARED_RATE))
+    root = xp.sqrt(xp.maximum(xp.abs(accurate.functions(xp).expm1(stretch)), LEAST_SQUARED_RATE))
     rate = xp.where(stretch < 0, root, _LEAST_RATE)
     angle = xp.arctan(2**0.5 * root)
     return rate, angle

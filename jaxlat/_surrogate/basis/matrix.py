@@ -8,12 +8,16 @@ each term t and a column for each observation, and includes the row weights w:
     A[t, (1 + j) m + i] = w[1 + j, i] (dt / du_j)(u_i).
 
 So A^T c are the weighted observations of the function with the coefficients c. `stored.py` holds A
-as one array, and `tiled.py` computes it in pieces.
+as one array, and `tiled.py` computes it in pieces. Both offer the same three products:
+
+    analyse(y)       A y, for y of shape (observations, columns)
+    synthesise(c)    A^T c, for coefficients c of shape (terms, columns)
+    gram()           A A^T, of which the host fills only the lower triangle
 """
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +27,7 @@ from jax import Array, lax
 from jaxlat._core import backend
 from jaxlat._core.backend import AnyArray
 from jaxlat._core.tracing import loops
+from jaxlat._core.tracing.sizes import ceil_divide
 from jaxlat._surrogate.basis.evaluation import IndexedTerms, Tables, products, tables
 from jaxlat._surrogate.basis.stored import Stored, store_matrix
 from jaxlat._surrogate.basis.terms import coordinate_of
@@ -43,19 +48,6 @@ _LEAST_TOTAL_WEIGHT = 1e-30
 _LEAST_MEAN_SQUARE = 1e-6
 
 Tree = TypeVar("Tree")
-
-
-class DesignMatrix(Protocol):
-    """The products with the design matrix A, which `Stored` and `Tiled` both offer."""
-
-    def analyse(self, y: AnyArray) -> AnyArray:
-        """Return A y, for y of shape (observations, columns)."""
-
-    def synthesise(self, coefficients: AnyArray) -> AnyArray:
-        """Return A^T c, for coefficients c of shape (terms, columns)."""
-
-    def gram(self) -> AnyArray:
-        """Return A A^T, of which the host fills only the lower triangle."""
 
 
 class Observations(NamedTuple):
@@ -126,7 +118,7 @@ class Observations(NamedTuple):
         xp = backend.namespace(indexed, self.reference)
         sample = self
         if factor_tables is None:
-            stride = -(-self.reference.shape[1] // _POINTS_FOR_SIZES)
+            stride = ceil_divide(self.reference.shape[1], _POINTS_FOR_SIZES)
             sample = Observations(
                 self.chart, self.reference[:, ::stride], self.weights[:, ::stride]
             )

@@ -20,11 +20,10 @@ from typing import NamedTuple
 from jaxlat._core import backend
 from jaxlat._core.backend import AnyArray
 from jaxlat._core.numerics import accurate
+from jaxlat._surrogate.basis.input_warp import LEAST_SQUARED_RATE
 
 # The inverse may have a pole. It is cut off at this many times the range of the values.
 _REACH = 64
-# A rate of zero would give 0 / 0. With this k^2, the map is its limit to within rounding.
-_LEAST_SQUARED_RATE = 1e-18
 # The exponential of this is still finite in float32.
 _MAX_EXPONENT = 70
 
@@ -90,7 +89,7 @@ class _Rate(NamedTuple):
 def _rate_of(stretch: AnyArray) -> _Rate:
     xp = backend.namespace(stretch)
     elementary = accurate.functions(xp)
-    k = xp.sqrt(xp.maximum(-elementary.expm1(stretch), _LEAST_SQUARED_RATE))
+    k = xp.sqrt(xp.maximum(-elementary.expm1(stretch), LEAST_SQUARED_RATE))
     one_minus = elementary.exp(xp.minimum(stretch, 0)) / (1 + k)
     return _Rate(k, 1 + k, one_minus, elementary.log1p(2 * k / one_minus))
 

@@ -10,7 +10,7 @@ from jaxlat._surrogate.basis.evaluation import IndexedTerms, Tables, derivative_
 
 
 class Stored(NamedTuple):
-    """A `DesignMatrix` A whose entries are held in `values`, of shape (terms, observations)."""
+    """A design matrix A whose entries are held in `values`, of shape (terms, observations)."""
 
     values: AnyArray
 

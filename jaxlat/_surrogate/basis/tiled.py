@@ -31,7 +31,7 @@ _HOST_TERMS = 256
 
 
 class Tiled(abc.ABC):
-    """A `DesignMatrix` A that is never held whole.
+    """A design matrix A that is never held whole.
 
     Attributes:
         observations: The points and their row weights.

@@ -1,1 +1,1 @@
-"""Warnings about samples and fits."""
+"""Warnings about samples and fits, and the errors that no residual shows."""

@@ -13,10 +13,9 @@ from jaxlat._surrogate.model.kept_samples import KeptSamples
 from jaxlat._surrogate.model.samples import Samples
 from jaxlat._surrogate.model.surrogate import Surrogate, SurrogateRecord, make_surrogate
 from jaxlat._surrogate.regression.error_estimate import add_storage_error
+from jaxlat._surrogate.regression.linear import LEAST_TOTAL_VARIANCE
 from jaxlat._surrogate.regression.observations import variance_unit
 
-# It keeps the noise's fraction finite for a kernel that has only the constant.
-_LEAST_TOTAL_VARIANCE = 1e-20
 # Some noise must be left beside a known one, since zero means that none was learned.
 _LEAST_FURTHER = 1e-3
 
@@ -83,7 +82,7 @@ def _assemble_basis(
         members = group.members
         units = variance_unit(group.spreads, default_float())
         variances[np.ix_(own_rows, members)] = np.outer(kernel.variances, units)
-        total_variance = max(kernel.variances[1:].sum(), _LEAST_TOTAL_VARIANCE)
+        total_variance = max(kernel.variances[1:].sum(), LEAST_TOTAL_VARIANCE)
         further_noise = np.maximum(
             kernel.noise - known_noise / units, _LEAST_FURTHER * kernel.noise
         )

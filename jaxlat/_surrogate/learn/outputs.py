@@ -21,6 +21,7 @@ from jaxlat._surrogate.regression.observations import standardise
 
 # The shared kernel is learned from so many mixtures.
 _MIXTURES = 4
+# An output moves to another kernel only if that cuts its error by this factor.
 _LEAST_GAIN = 1.15
 # Trials stop when the last so many have gained less than that, in their geometric mean.
 _RECENT_TRIALS = 4
@@ -36,6 +37,10 @@ _UNLIKE = 1.4
 _CLEARLY = 2
 # An error within this factor of rounding cannot be improved.
 _EXACT = 64
+
+_CONSTANT_KERNEL = Kernel(
+    terms=np.zeros((1, 1), np.int64), variances=np.ones(1), noise=1.0, optimism=1.0, method="sparse"
+)
 
 
 class Group(NamedTuple):
@@ -137,10 +142,9 @@ class _Outputs:
         return self.fit_with(learned.kernel, everyone)
 
 
-_CONSTANT_KERNEL = Kernel(np.zeros((1, 1), np.int64), np.ones(1), 1.0, 1.0, "sparse")
-
-
 def _group_of(fitted: FittedKernel, members: np.ndarray) -> Group:
+    """Turn the fit of these outputs' columns into a group, joining a complex output's parts."""
+
     def join_parts(by_column: object) -> np.ndarray:
         return np.hypot.reduce(np.asarray(by_column).reshape(len(members), -1), axis=1)
 
@@ -267,7 +271,8 @@ def _try_alone(outputs: _Outputs, shared: Group, queue: np.ndarray) -> list[Grou
 
     log_gains: list[float] = []
     while len(queue):
-        output, queue = queue[0], queue[1:]
+        output = queue[0]
+        queue = queue[1:]
         own = outputs.fit_alone(output)
         offer(own)
         log_gains.append(np.log(shared.scores[output] / own.scores.item()))

@@ -58,7 +58,8 @@ class Problem(NamedTuple):
         """The known noise in a kernel's unit, the variance of the values of the widest column."""
         if not self.noise:
             return 0.0
-        spread = standardise(self.observations, self.y, together=True)[1][0]
+        _, spreads = standardise(self.observations, self.y, together=True)
+        spread = spreads[0]
         return float((np.sqrt(self.noise) / spread) ** 2) if spread > 0 else 0.0
 
     @property

@@ -16,16 +16,16 @@ from jaxlat._core import backend
 from jaxlat._core.backend import AnyArray
 from jaxlat._core.numerics.columns import along_rows
 from jaxlat._core.tracing.modes import compiled, is_readable, to_device, to_host
-from jaxlat._surrogate.basis.basis import BasisRecord, input_warp_of
+from jaxlat._surrogate.basis.basis import BasisRecord, input_warp_of, output_warp_of
 from jaxlat._surrogate.basis.evaluation import IndexedTerms
 from jaxlat._surrogate.domain.chart import chart_of
 from jaxlat._surrogate.domain.domains import Domain
 from jaxlat._surrogate.model.kept_samples import KeptSamples
-from jaxlat._surrogate.regression.covariance import can_factorise
+from jaxlat._surrogate.regression.conjugate_gradients import can_factorise
 from jaxlat._surrogate.regression.observations import right_sides
 from jaxlat._surrogate.regression.process import Prior, Process, condition_process
 
-# How many axes each array of a prior has before the outputs' axes.
+# How many axes each field of a `Prior` has before the outputs' axes.
 _LEADING_AXES = (1, 0, 0, 2, 1)
 
 
@@ -34,9 +34,7 @@ def condition_outputs(basis: BasisRecord, samples: KeptSamples, dtype: np.dtype)
 
     Where it can, it works on the host. That needs no compilation, and has float64 as `fit` does.
     """
-    output_warp = basis.output_warp if basis.warps is None else basis.warps.values
-    if samples.values.dtype.kind == "c":
-        output_warp = None
+    output_warp = None if samples.values.dtype.kind == "c" else output_warp_of(basis)
     prior = Prior(
         basis.variances, basis.noise_fraction, basis.optimism, input_warp_of(basis), output_warp
     )

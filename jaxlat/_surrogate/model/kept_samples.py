@@ -17,10 +17,8 @@ from jaxlat._surrogate.domain.comparison import describe_difference
 from jaxlat._surrogate.domain.domains import Domain
 from jaxlat._surrogate.domain.given_points import as_reference, require_inside
 from jaxlat._surrogate.model.outputs import Outputs
-from jaxlat._surrogate.model.samples import Samples, pack_samples
+from jaxlat._surrogate.model.samples import LEAST_SAMPLES, Samples, pack_samples
 from jaxlat._surrogate.plans.plan import Plan, plan_record
-
-_LEAST_SAMPLES = 2
 
 
 class KeptSamples(NamedTuple):
@@ -53,9 +51,9 @@ def read_samples(
     packed = pack_samples(values, gradients, len(reference), domain, as_inexact)
     if is_readable(packed.values):
         least = np.isfinite(jax.device_get(packed.values)).sum(axis=0).min()
-        if least < _LEAST_SAMPLES:
+        if least < LEAST_SAMPLES:
             raise ValueError(
-                f"a posterior needs at least {_LEAST_SAMPLES} finite values of each output, but "
+                f"a posterior needs at least {LEAST_SAMPLES} finite values of each output, but "
                 f"one has {least}"
             )
     if noise is not None:

@@ -21,6 +21,9 @@ from jaxlat._surrogate.model.outputs import (
     output_name,
 )
 
+# A fit on a basis needs so many values of an output, as one says nothing of the error.
+LEAST_SAMPLES = 2
+
 # It turns one leaf into an array, and gets the leaf's name for its error messages.
 Convert = Callable[[Any, str], AnyArray]
 

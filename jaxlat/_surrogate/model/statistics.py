@@ -128,6 +128,7 @@ def prepare_sums(domain: Domain, terms: Terms, groups: Membership | None = None)
 def _prepare_sums_on_host(
     domain: Domain, terms: Terms, dtype: np.dtype, groups: Membership | None
 ) -> SharedSums:
+    """Expand the terms in orthonormal ones, and number the sums of the inputs or the groups."""
     expansion = expand_terms(domain, terms.value, is_warped=terms.input_warp is not None)
     entries = expansion.entries(terms.input_warp)
     if groups is None:

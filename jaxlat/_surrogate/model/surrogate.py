@@ -234,7 +234,7 @@ class Surrogate(Pytree):
         # That module imports this one, since draws are surrogates.
         from jaxlat._surrogate.model.posterior import make_posterior
 
-        return make_posterior(self, samples_for(self, points, values, gradients, noise))
+        return make_posterior(self, _samples_for(self, points, values, gradients, noise))
 
     def _unpack(self, array: Array) -> PyTree:
         """Give an array, whose last axes are those of the outputs, the outputs' structure."""
@@ -307,7 +307,7 @@ def make_surrogate(record: SurrogateRecord) -> Surrogate:
     return surrogate if record.samples is None else surrogate._replace(_samples=record.samples)
 
 
-def samples_for(
+def _samples_for(
     surrogate: Surrogate, points: object, values: PyTree, gradients: PyTree, noise: object
 ) -> KeptSamples:
     """Return the samples that a caller gave for a surrogate, or else those that it has kept."""

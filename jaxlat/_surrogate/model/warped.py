@@ -55,7 +55,7 @@ class OwnWarps(NamedTuple):
 
 
 def own_warps(record: BasisRecord, coefficients: Array) -> OwnWarps | None:
-    """Return the warps of one surrogate, or None if `record.terms.indexed` serves all outputs."""
+    """Return the warps of one surrogate, or None if one static input warp, or none, serves all."""
     if record.warps is None and not record.terms.warp_shape:
         return None
     input_warp = input_warp_on_device(record)

@@ -77,6 +77,7 @@ def prepare_sums(
 def _prepare_sums_on_host(
     domain: Domain, terms: Terms, all_pairs: bool, groups: Membership | None
 ) -> WarpedSums:
+    """Expand the terms as any input warp would, and number the sums of their squares."""
     expansion = expand_terms(domain, terms.value, is_warped=True)
     if groups is None:
         sums = statistics.number_sums(expansion, domain.dim, all_pairs)

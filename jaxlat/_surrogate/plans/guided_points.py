@@ -12,9 +12,8 @@ several priors, the gains are added, each relative to its output's first mean va
 from typing import Protocol, runtime_checkable
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
-from jaxlat._surrogate.basis.basis import Basis, BasisRecord
+from jaxlat._surrogate.basis.basis import Basis, BasisRecord, input_warp_of
 from jaxlat._surrogate.basis.evaluation import index_terms
 from jaxlat._surrogate.basis.matrix import Observations
 from jaxlat._surrogate.domain.chart import Chart
@@ -98,13 +97,14 @@ def _condition(
     coefficients is R^T R = F F^T / noise + I. R comes from a QR factorisation, since forming that
     sum would lose the small variances that an accurate fit leaves.
     """
+    from scipy.linalg import solve_triangular
 
     def of_output(array: object, leading_axes: int) -> np.ndarray:
         whole = np.asarray(array, np.float64)
         flat = whole.reshape(*whole.shape[:leading_axes], -1)
         return flat[..., output % flat.shape[-1]]
 
-    warp = basis.terms.input_warp if basis.warps is None else basis.warps.inputs
+    warp = input_warp_of(basis)
     variances = of_output(basis.variances, 1)[1:]
     variances = variances / max(variances.sum(), np.finfo(np.float64).tiny)
     ranking = np.argsort(-variances, kind="stable")

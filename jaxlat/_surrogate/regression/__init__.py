@@ -1,4 +1,4 @@
-"""The fit for given variances. Start at `linear`, which uses the other modules.
+"""The fit for given variances, which starts at `linear`, and its posterior, at `process`.
 
 observations         points, values and gradients as weighted right sides
 ridge                the two solvers that factorise

@@ -16,7 +16,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlat._core.backend import AnyArray
-from jaxlat._core.linalg.iterative import checked_cg
+from jaxlat._core.linalg.dense import MAX_DENSE
+from jaxlat._core.linalg.iterative import DEFAULT_TOLERANCE_POWER, checked_cg
 from jaxlat._core.numerics.columns import by_column
 from jaxlat._core.tracing.modes import epsilon
 from jaxlat._surrogate.basis.evaluation import IndexedTerms
@@ -28,10 +29,13 @@ from jaxlat._surrogate.regression.ridge import penalties_of
 _MAX_STEPS = 1000
 # One point in so many is held out of the second fit.
 _HELD_OUT_STRIDE = 16
-# The tolerance is this power of the dtype's epsilon, as in the library's other iterative solves.
-_TOLERANCE_POWER = 2 / 3
 # A product with the matrix is taken to err by so many epsilons.
 _PRODUCT_ROUNDING = 64
+
+
+def can_factorise(terms: int, observations: int) -> bool:
+    """Tell whether a system is small enough for a factorisation, and so needs no iteration."""
+    return min(terms, observations) <= MAX_DENSE
 
 
 def solve_normal_equations(
@@ -41,7 +45,7 @@ def solve_normal_equations(
     eps = epsilon(penalties.dtype)
     gram_diagonal, _ = observations.sizes(indexed, observations.weights[:, 0])
     scales = lax.stop_gradient(jnp.asarray((gram_diagonal + penalties) ** -0.5))
-    stopping = (jnp.asarray(eps**_TOLERANCE_POWER), jnp.int32(_MAX_STEPS))
+    stopping = (jnp.asarray(eps**DEFAULT_TOLERANCE_POWER), jnp.int32(_MAX_STEPS))
     matrix = observations.tiled(indexed)
 
     def apply_normal_matrix(u: Array) -> Array:

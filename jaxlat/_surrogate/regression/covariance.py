@@ -16,12 +16,11 @@ from jax import Array
 
 from jaxlat._core import backend
 from jaxlat._core.backend import AnyArray
-from jaxlat._core.linalg.dense import MAX_DENSE
 from jaxlat._core.tracing.modes import epsilon
 from jaxlat._surrogate.basis.evaluation import IndexedTerms
 from jaxlat._surrogate.basis.matrix import Observations
 from jaxlat._surrogate.domain.chart import Chart
-from jaxlat._surrogate.regression.conjugate_gradients import solve_normal_equations
+from jaxlat._surrogate.regression.conjugate_gradients import can_factorise, solve_normal_equations
 from jaxlat._surrogate.regression.ridge import (
     HeadTailSolver,
     condition_on_tail,
@@ -135,11 +134,6 @@ class Conditioned(NamedTuple):
     residual_variances: AnyArray
 
 
-def can_factorise(terms: int, observations: int) -> bool:
-    """Return whether `condition` gives the exact covariance. Only that runs on the host too."""
-    return min(terms, observations) <= MAX_DENSE
-
-
 def condition(
     observations: Observations,
     indexed: IndexedTerms,
@@ -149,7 +143,8 @@ def condition(
 ) -> Conditioned:
     """Condition on weighted right sides y (observations, columns).
 
-    The terms come by falling variance after the constant, and the largest variance is about 1.
+    The terms come by falling variance after the constant, and the largest variance is about 1. A
+    system that is too large to factorise needs JAX arrays.
     """
     if can_factorise(len(indexed), observations.count):
         return _condition_by_factors(observations, indexed, variances, noise, y)

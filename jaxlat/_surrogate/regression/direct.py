@@ -26,8 +26,8 @@ from jaxlat._surrogate.regression.ridge import RidgeSolver, factorise, has_tail
 
 # Fewer columns than this are not worth an explicit matrix.
 _MANY_COLUMNS = 32
-# It ranks the constant first, as no other variance is above 1.
-_CONSTANT_RANK = 2
+# It sorts the constant first, as no other variance is above 1.
+_CONSTANT_PRIORITY = 2
 # It keeps the trial function from vanishing where all variances do.
 _LEAST_TRIAL_VARIANCE = 1e-30
 
@@ -75,6 +75,8 @@ def direct_route(
 
 
 def _route_by_solver(solver: RidgeSolver, variances: AnyArray) -> Route:
+    """Solve for each set of right sides with the factors, and measure the residual on a trial."""
+
     def solve(right_sides: AnyArray) -> tuple[AnyArray, AnyArray]:
         solution = solver.solve(right_sides)
         residuals = solution.dual_coefficients[validation_rows(solver)]
@@ -94,7 +96,7 @@ def _route_with_tail(
     columns: int,
 ) -> Route:
     """Sort the terms by falling variance for the solver, and put its coefficients back in order."""
-    ranking = backend.top_indices(backend.put(variances, 0, _CONSTANT_RANK), len(indexed))
+    ranking = backend.top_indices(backend.put(variances, 0, _CONSTANT_PRIORITY), len(indexed))
     variances = variances[ranking]
     solver = factorise(observations, indexed.part(ranking), variances, noise, with_probes=True)
     ranked = _route_by_solver(solver, variances)
@@ -162,6 +164,7 @@ def _solve_by_left_inverse(
     matrix_at_rows: AnyArray,
     right_sides: AnyArray,
 ) -> tuple[AnyArray, AnyArray]:
+    """Solve by one product, and give the plain residuals at the validation `rows`."""
     coefficients = backend.matmul(left_inverse, right_sides)
     residuals = right_sides[rows] - backend.matmul(matrix_at_rows.T, coefficients)
     return coefficients, residuals

@@ -39,6 +39,7 @@ from jaxlat._core import backend
 from jaxlat._core.backend import AnyArray
 from jaxlat._core.numerics.columns import safe_sqrt
 from jaxlat._core.tracing.modes import epsilon
+from jaxlat._core.tracing.sizes import ceil_divide
 from jaxlat._surrogate.basis.evaluation import IndexedTerms
 from jaxlat._surrogate.basis.matrix import Observations
 from jaxlat._surrogate.basis.output_warp import OutputWarp, unwarp_values
@@ -117,7 +118,7 @@ def validation_vectors(weights: AnyArray, residuals: AnyArray) -> AnyArray:
 
 def at_validation_rows(by_point: AnyArray, count: int) -> AnyArray:
     """Pick the rows of `count` validation points, which are evenly spaced from the first."""
-    stride = -(-len(by_point) // count)
+    stride = ceil_divide(len(by_point), count)
     return by_point[::stride]
 
 

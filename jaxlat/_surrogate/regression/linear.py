@@ -12,14 +12,13 @@ import numpy as np
 
 from jaxlat._core import backend
 from jaxlat._core.backend import AnyArray
-from jaxlat._core.linalg.dense import MAX_DENSE
 from jaxlat._core.tracing import loops
 from jaxlat._core.tracing.batching import shared_call
 from jaxlat._core.tracing.modes import epsilon
 from jaxlat._surrogate.basis.evaluation import IndexedTerms
 from jaxlat._surrogate.basis.matrix import Observations
 from jaxlat._surrogate.regression import error_estimate
-from jaxlat._surrogate.regression.conjugate_gradients import iterative_route
+from jaxlat._surrogate.regression.conjugate_gradients import can_factorise, iterative_route
 from jaxlat._surrogate.regression.direct import Solve, direct_route
 from jaxlat._surrogate.regression.error_estimate import ValidationWeights
 from jaxlat._surrogate.regression.observations import centre, normalise
@@ -27,8 +26,9 @@ from jaxlat._surrogate.regression.ridge import RidgeSolver
 
 # The default noise over the variance of a term at the limit of resolution, for each observation.
 _DEFAULT_NOISE = 1 / 8
-# The variances are taken to add up to at least this fraction of the constant's.
-_LEAST_TOTAL_VARIANCE = 1e-20
+# The variances are taken to add up to at least this fraction of the constant's. That keeps
+# the noise's fraction of them finite where they all vanish.
+LEAST_TOTAL_VARIANCE = 1e-20
 # A chunk of columns has about so many working arrays, and never has fewer columns than this.
 _WORKING_ARRAYS = 4
 _LEAST_CHUNK = 16
@@ -113,7 +113,7 @@ class System:
         largest = xp.where(largest > 0, largest, 1)
         variances = variances / largest
         noise = noise / largest
-        if _is_too_large_to_factorise(len(indexed), observations.count):
+        if not can_factorise(len(indexed), observations.count):
             self.route = iterative_route(observations, indexed, variances, noise)
         else:
             total = copies * columns
@@ -188,7 +188,7 @@ def default_noise(variances: AnyArray, noise_fraction: AnyArray, observations: i
         return 0 * noise_fraction
     xp = backend.namespace(variances, noise_fraction)
     stabilising = _stabilising_noise(variances, observations)
-    total = xp.maximum(variances[1:].sum(), _LEAST_TOTAL_VARIANCE * variances[0])
+    total = xp.maximum(variances[1:].sum(), LEAST_TOTAL_VARIANCE * variances[0])
     return xp.where(noise_fraction > 0, noise_fraction * total, stabilising)
 
 
@@ -200,7 +200,7 @@ def _stabilising_noise(variances: AnyArray, observations: int) -> AnyArray | flo
     terms = len(variances)
     if 2 * terms <= observations:
         return 0.0
-    if _is_too_large_to_factorise(terms, observations):
+    if not can_factorise(terms, observations):
         # Conjugate gradients converge only if at most half as many terms stand above the noise.
         relative = variances / backend.stop_gradient(variances.max())
         last_resolved = backend.top_indices(relative, observations // 2)[-1]
@@ -208,10 +208,6 @@ def _stabilising_noise(variances: AnyArray, observations: int) -> AnyArray | flo
     if terms <= 2 * observations:
         return variances[1:].min() * observations * _DEFAULT_NOISE
     return 0.0
-
-
-def _is_too_large_to_factorise(terms: int, observations: int) -> bool:
-    return min(terms, observations) > MAX_DENSE
 
 
 def _fit_columns(

@@ -32,6 +32,7 @@ from jaxlat._core import backend
 from jaxlat._core.backend import AnyArray
 from jaxlat._core.linalg.dense import MAX_DENSE, lower_product, safe_inverse_factor
 from jaxlat._core.tracing.modes import epsilon
+from jaxlat._core.tracing.sizes import ceil_divide
 from jaxlat._surrogate.basis.evaluation import IndexedTerms, Tables
 from jaxlat._surrogate.basis.matrix import Observations, probes_of, sum_over_terms
 from jaxlat._surrogate.basis.stored import Stored
@@ -91,7 +92,7 @@ class RidgeSolver(abc.ABC):
         observations: The points and row weights.
         head_terms: The terms that are unknowns of their own.
         tail_terms: The other terms, if there are any.
-        tables: The factors' values at the points, if they have been kept.
+        tables: The factors' values at the points, which are kept if there is a tail.
         variance_scale: The noise plus the tail's variances, as the caller gave them.
         noise: The variance of the noise, over `variance_scale`.
         tail_variances: The diagonal of V_t, over `variance_scale`.
@@ -243,7 +244,7 @@ class WeightSpaceSolver(RidgeSolver):
 
     @property
     def validation_stride(self) -> int:
-        return -(-self.observations.reference.shape[1] // _VALIDATION_POINTS)
+        return ceil_divide(self.observations.reference.shape[1], _VALIDATION_POINTS)
 
     def _solve_covariance(self, residual: AnyArray) -> AnyArray:
         return residual / self.noise
@@ -406,7 +407,6 @@ def factorise(
     *,
     with_probes: bool = False,
     gram: AnyArray | None = None,
-    tables: Tables | None = None,
     mixed_precision: bool = False,
 ) -> RidgeSolver:
     """Return a `HeadTailSolver` if the system `has_tail`, and a `WeightSpaceSolver` otherwise.
@@ -419,7 +419,6 @@ def factorise(
         with_probes: Whether `probe_variances` will be needed.
         gram: A A^T for a system without a tail, if the caller has it. In float32 it only
             preconditions, and the solution still has the accuracy of float64.
-        tables: The factors' values at the points, if the caller has them.
         mixed_precision: Whether the host may round C to float32, which is enough for learning.
     """
     xp = backend.namespace(observations.reference, observations.weights, indexed, variances, noise)
@@ -436,9 +435,8 @@ def factorise(
         penalties=penalties_of(variances[:head_size], variance_scale),
     )
     if head_size == len(indexed):
-        return _factorise_weight_space(observations, prior, tables, gram)
-    if tables is None:
-        tables = observations.tables(indexed)
+        return _factorise_weight_space(observations, prior, gram)
+    tables = observations.tables(indexed)
     return _factorise_head_tail(observations, prior, tables, with_probes, mixed_precision)
 
 
@@ -454,9 +452,10 @@ class _SplitPrior(NamedTuple):
 
 
 def _factorise_weight_space(
-    observations: Observations, prior: _SplitPrior, tables: Tables | None, gram: AnyArray | None
+    observations: Observations, prior: _SplitPrior, gram: AnyArray | None
 ) -> WeightSpaceSolver:
-    head = observations.matrix(prior.head_terms, tables)
+    """Factorise H = A A^T / noise + P. `gram` is A A^T, if the caller has it."""
+    head = observations.matrix(prior.head_terms)
     if gram is None:
         gram = head.gram()
     if not backend.on_host(gram, prior.noise):
@@ -464,7 +463,7 @@ def _factorise_weight_space(
     return WeightSpaceSolver(
         **prior._asdict(),
         observations=observations,
-        tables=tables,
+        tables=None,
         head=head,
         inverse_factor=safe_inverse_factor(gram, prior.penalties),
     )
@@ -477,6 +476,7 @@ def _factorise_head_tail(
     with_probes: bool,
     mixed_precision: bool,
 ) -> HeadTailSolver:
+    """Factorise C = A_t^T V_t A_t + noise I, and then H = A_h C^-1 A_h^T + P."""
     xp = backend.namespace(observations.weights, prior.noise)
     dtype = prior.penalties.dtype
     probes = probes_of(observations) if with_probes else None

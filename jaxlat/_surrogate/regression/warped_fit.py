@@ -15,6 +15,7 @@ All trials share one factorisation. They stand side by side as further columns, 
 column j is column v * count + j.
 """
 
+import functools
 from typing import NamedTuple, cast
 
 import jax
@@ -26,7 +27,9 @@ from jaxlat._core import backend
 from jaxlat._core.backend import AnyArray
 from jaxlat._core.numerics.hashing import Index
 from jaxlat._core.tracing import loops
-from jaxlat._core.tracing.modes import epsilon
+from jaxlat._core.tracing.modes import cast_floats, epsilon
+from jaxlat._core.tracing.sizes import ceil_divide
+from jaxlat._surrogate.basis.basis import Terms
 from jaxlat._surrogate.basis.evaluation import IndexedTerms
 from jaxlat._surrogate.basis.interpolation import Interpolation, build_interpolation
 from jaxlat._surrogate.basis.matrix import Observations, probes_of
@@ -37,7 +40,8 @@ from jaxlat._surrogate.basis.output_warp import (
     warp_values,
 )
 from jaxlat._surrogate.basis.terms import keys_of, union
-from jaxlat._surrogate.domain.chart import Chart
+from jaxlat._surrogate.domain.chart import Chart, chart_of
+from jaxlat._surrogate.domain.domains import Domain
 from jaxlat._surrogate.regression import error_estimate
 from jaxlat._surrogate.regression.linear import LinearFit, System
 from jaxlat._surrogate.regression.observations import centre
@@ -76,6 +80,12 @@ def build_folding(chart: Chart, terms: np.ndarray, node_terms: np.ndarray | None
     every = terms if node_terms is None else union(terms, node_terms)
     kept = Index(keys_of(every)).find(keys_of(terms)).astype(np.int32)
     return Folding(build_interpolation(chart, every), kept)
+
+
+@functools.lru_cache(maxsize=4)
+def prepare_folding(domain: Domain, terms: Terms, dtype: np.dtype) -> Folding:
+    """Return the folding of a basis's terms in this dtype, on the host. It is cached."""
+    return cast_floats(build_folding(chart_of(domain), terms.value, terms.node_terms), dtype)
 
 
 class _Linearisation(NamedTuple):
@@ -187,7 +197,7 @@ def fold_warp(
         return error_estimate.add_independent(errors, lost)
 
     probes = probes_of(observations)
-    stride = -(-observations.reference.shape[1] // probes.count)
+    stride = ceil_divide(observations.reference.shape[1], probes.count)
     return fit._replace(
         coefficients=coefficients,
         errors=add_error_at(probes, fit.errors),

@@ -101,10 +101,10 @@ class SpectrumFamily:
     """
 
     def __init__(
-        self, periodic: np.ndarray, highest_degrees: np.ndarray, unordered: np.ndarray | None = None
+        self, periodic: np.ndarray, highest_degrees: np.ndarray, unordered: np.ndarray
     ) -> None:
         self.dim = len(periodic)
-        self.unordered = np.zeros(self.dim, bool) if unordered is None else unordered
+        self.unordered = unordered
         self.periodic = periodic
         self.highest_degrees = np.minimum(highest_degrees, MAX_WARPED_DEGREE)
         own = [feature for feature in OWN_FEATURES.values() for _ in range(self.dim)]

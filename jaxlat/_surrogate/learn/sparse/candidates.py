@@ -165,7 +165,7 @@ def _harmonics(ranked: np.ndarray, count: int, periodic: np.ndarray) -> np.ndarr
     _, first_of_each = np.unique(keys_of(cosines), return_index=True)
     cosines = cosines[np.sort(first_of_each)[:count]]
 
-    # The term of rank i is paired with the strongest 1 / i of all.
+    # The i-th strongest term is paired with the strongest 1 / i of all.
     first, second = expand(len(cosines) // np.arange(1, len(cosines) + 1))
     left = cosines[second]
     right = cosines[first]

@@ -91,6 +91,7 @@ def _signal_to_noise(log_variances: np.ndarray, estimates: Estimates) -> np.ndar
 def _evaluate_mixture(
     log_variances: np.ndarray, weights: np.ndarray, estimates: Estimates
 ) -> _Mixture:
+    """Evaluate the module's formulas for w and b, at these log v and mixture weights p."""
     shrinkage = 1 / (1 + _SCALES[:, None] * _signal_to_noise(log_variances, estimates))
     exponents = shrinkage * (estimates.squares / estimates.noise / 2)
     # The largest scale has the least exponent. With that taken out, the sum cannot vanish.

@@ -57,7 +57,7 @@ class WarpParameters(NamedTuple):
 
 
 class Hyperparameters(NamedTuple):
-    """`warps` is None where none are learned."""
+    """The spectrum, the log noise and the warps, which are None where none are learned."""
 
     spectrum: Spectrum
     log_noise: ArrayLike
@@ -65,7 +65,7 @@ class Hyperparameters(NamedTuple):
 
 
 class Prior(NamedTuple):
-    """Independent normal laws. A *score* is a flat vector of distances from `mean` in `widths`."""
+    """Independent normals. A *score* is a flat vector of distances from `mean` in `widths`."""
 
     mean: Hyperparameters
     widths: Hyperparameters
@@ -82,10 +82,9 @@ def make_prior(dim: int, dtype: np.dtype, warp: bool, input_warp: Array | None =
     mean = Hyperparameters(jax.tree.map(jnp.zeros_like, spectrum), _LOG_NOISE[0], None)
     widths = Hyperparameters(spectrum, _LOG_NOISE[1], None)
     if warp:
-        centres, deviations = map(
-            WarpParameters._make,
-            zip(_SKEW, _STRETCH, _SHARED_STRETCH, _OUTPUT_SKEW, _OUTPUT_REACH, strict=True),
-        )
+        priors = [_SKEW, _STRETCH, _SHARED_STRETCH, _OUTPUT_SKEW, _OUTPUT_REACH]
+        centres = WarpParameters._make(centre for centre, _ in priors)
+        deviations = WarpParameters._make(deviation for _, deviation in priors)
         skew, stretch = np.zeros((2, dim)) if input_warp is None else input_warp
         centres = centres._replace(skew=centres.skew + skew, stretch=centres.stretch + stretch)
         mean = mean._replace(warps=centres)

@@ -123,7 +123,8 @@ def _estimate_noise(
     count = jnp.count_nonzero(observations.weights).astype(z.dtype)
 
     def update(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        solver = factorise(observations, terms, variances, state[0])
+        last_noise, _ = state
+        solver = factorise(observations, terms, variances, last_noise)
         solution = solver.solve(z)
         noise = solver.noise * solver.variance_scale
         # z^T K^-1 z is the sum of these two, which cannot cancel.
@@ -131,8 +132,9 @@ def _estimate_noise(
         penalty = safe_divide(jnp.square(solution.coefficients[1:]), variances[1:, None]).sum()
         amplitude = (misfit + penalty) / (columns * count)
         degrees_of_freedom = columns * solver.noise * solver.precision_trace()
-        proposal = noise * misfit / (amplitude * degrees_of_freedom), amplitude
-        return backend.select(jnp.isfinite(proposal[0]) & (proposal[0] > 0), proposal, state)
+        next_noise = noise * misfit / (amplitude * degrees_of_freedom)
+        is_usable = jnp.isfinite(next_noise) & (next_noise > 0)
+        return backend.select(is_usable, (next_noise, amplitude), state)
 
     return backend.repeat(update, (noise, jnp.ones_like(noise)), _NOISE_ROUNDS)
 

@@ -26,6 +26,7 @@ def negative_log_likelihood(features: Array, noise: Array, z: Array, count: Arra
 def _forward(
     features: Array, noise: Array, z: Array, count: Array
 ) -> tuple[Array, tuple[Array, ...]]:
+    """Return -log p(z), and what `_backward` needs: F, L^-1, L^-1 z and a, where L L^T = K."""
     columns = z.shape[1]
     factor = safe_cholesky(features.T @ features, noise)
     whitening = jnp.asarray(lower_inverse(factor))
@@ -37,6 +38,7 @@ def _forward(
 
 
 def _backward(saved: tuple[Array, ...], cotangent: Array) -> tuple[Array, Array, Array, None]:
+    """Pull a cotangent back through the derivative by K, (k K^-1 - K^-1 z z^T K^-1 / a) / 2."""
     features, whitening, whitened, amplitude = saved
     dual = whitening.T @ whitened
     inverse = whitening.T @ whitening

@@ -71,9 +71,7 @@ def prior_widths(dim: int) -> Spectrum:
     return Spectrum(own, jnp.asarray(_SHARED_WIDTHS), jnp.asarray(_WHOLE_WIDTHS))
 
 
-def describe_terms(
-    indexed: IndexedTerms, variances: Array, unordered: np.ndarray | None = None
-) -> TermFeatures:
+def describe_terms(indexed: IndexedTerms, variances: Array, unordered: np.ndarray) -> TermFeatures:
     """Compute the features of a basis's terms, which have these variances.
 
     `unordered` marks the coordinates that are categories.
@@ -81,9 +79,7 @@ def describe_terms(
     terms = indexed.part(slice(1, None))
     largest = jnp.maximum(variances[1:].max(), np.finfo(variances.dtype).tiny)
     given = jnp.log(jnp.maximum(variances[1:] / largest, _LEAST_VARIANCE))
-    factors = jnp.asarray(terms.factors)
-    if unordered is not None:
-        factors = tie_contrasts(factors, unordered)
+    factors = tie_contrasts(jnp.asarray(terms.factors), unordered)
     degree = degree_of(factors).astype(variances.dtype)
     total = _sum_over_factors(terms, degree)
     order = _sum_over_factors(terms, jnp.sign(degree))

@@ -80,7 +80,7 @@ else:
         return sorted({*__all__, *_SUBMODULES, *private})
 
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Basis",

@@ -17,11 +17,18 @@ from jaxtyping import Integer, Real
 from jaxlat._core.arguments.checks import as_count, require_type
 from jaxlat._core.arguments.hints import Convertible, Count, Scalar
 from jaxlat._core.tracing.modes import to_device, to_host
+from jaxlat._core.tracing.sizes import ceil_divide
 from jaxlat._lattice.designs.frequencies import Frequencies, require_frequencies
 from jaxlat._lattice.designs.lattice import Design, Subsample, require_design
 from jaxlat._lattice.spaces.korobov import Korobov
 from jaxlat._lattice.spaces.weights import Weights
-from jaxlat._surrogate.basis.basis import Basis, basis_record, count_stack_axes, input_warp_of
+from jaxlat._surrogate.basis.basis import (
+    Basis,
+    basis_record,
+    count_stack_axes,
+    input_warp_of,
+    output_warp_of,
+)
 from jaxlat._surrogate.basis.summary import QUARTERS
 from jaxlat._surrogate.domain.chart import chart_of
 from jaxlat._surrogate.domain.domains import input_labels
@@ -483,7 +490,7 @@ def _choose_output_ticks(s: Surrogate, columns: np.ndarray) -> np.ndarray:
     outputs = surrogate_record(s).outputs
     leaf_sizes = [] if outputs is None else [np.prod(shape) for shape in outputs.shapes]
     leaf_starts = np.flatnonzero(np.isin(columns, np.cumsum([0, *leaf_sizes])))
-    step = -(-len(columns) // _MAX_NAMED_OUTPUTS)
+    step = ceil_divide(len(columns), _MAX_NAMED_OUTPUTS)
     candidates = leaf_starts.tolist() + list(range(0, len(columns), step))
     ticks: list[int] = []
     for candidate in candidates:
@@ -694,6 +701,6 @@ def spectrum(
 def _read_prior(s: Surrogate, column: int) -> tuple[np.ndarray, bool]:
     """Return the prior variances of one of the flattened outputs, and whether it is warped."""
     record = basis_record(s.basis)
-    output_warp = record.output_warp if record.warps is None else record.warps.values
+    output_warp = output_warp_of(record)
     is_warped = output_warp is not None and bool(pick_output(output_warp, 1, column).any())
     return pick_output(record.variances, 1, column), is_warped

@@ -20,6 +20,7 @@ from jaxlat._surrogate.diagnostics.coverage import (
     report_undetermined,
 )
 from jaxlat._surrogate.diagnostics.samples import report_meaningless, report_missing
+from jaxlat._surrogate.domain.chart import chart_of
 from jaxlat._surrogate.domain.domains import Domain
 from jaxlat._surrogate.learn.assemble import assemble_surrogate, in_output_order
 from jaxlat._surrogate.learn.missing import fit_cohorts
@@ -140,7 +141,7 @@ def fit(
     surrogate = assemble_surrogate(domain, with_unseen, samples, kept)
 
     if samples.gradients is not None:
-        chart = problem.observations.chart
+        chart = chart_of(domain)
         errors = surrogate_record(surrogate).error
         if report_contradiction(chart, record.reference, surrogate.basis, samples, errors):
             return surrogate  # that explains a poor fit

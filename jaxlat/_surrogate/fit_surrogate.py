@@ -153,7 +153,8 @@ def fit_surrogate(
 def _record_after(fit: TracedFit, record: BasisRecord) -> BasisRecord:
     """Return the basis of a fit's coefficients: the given one, with what the fit has learned."""
     input_warp = None if record.warps is None else record.warps.inputs
-    if (learned := fit.learned) is not None:
+    learned = fit.learned
+    if learned is not None:
         input_warp = learned.input_warp
         record = record._replace(
             variances=learned.variances,

@@ -23,6 +23,7 @@ from jaxlat._lattice.spaces.korobov import Korobov, promote_space, require_space
 from jaxlat._surrogate import fit_surrogate as engine
 from jaxlat._surrogate.basis.basis import Basis
 from jaxlat._surrogate.diagnostics.samples import report_missing
+from jaxlat._surrogate.model.samples import LEAST_SAMPLES
 from jaxlat._surrogate.plans.plan import Plan
 from jaxlat._tuning.losses import likelihood_loss, loo_loss
 from jaxlat._tuning.optimizers import Descent, Optimizer
@@ -33,7 +34,6 @@ Loss = Callable[[Korobov, Design, Inexact[Array, " m *out"]], Float[Array, ""]]
 _MOST_STEPS = 64
 _SECONDS = 0.25
 _LEAST_SECONDS = 1e-6  # for a clock that has not moved
-_LEAST_SAMPLES = 2  # with a basis, as one sample says nothing of the error
 
 
 class Tuning(Pytree):
@@ -154,7 +154,7 @@ def _pose_on_basis(space: Korobov, design: PyTree, values: PyTree, basis: Basis)
     reference, samples = engine.checked_samples(design, basis, values, None)
     basis_design = _BasisDesign(reference, basis.weighted(space))
     if is_concrete(samples.values):
-        report_missing(samples, _LEAST_SAMPLES, together=True)
+        report_missing(samples, LEAST_SAMPLES, together=True)
     return _Problem(space, basis_design, cast(Array, samples.values), _estimate_loss)
 
 

@@ -119,6 +119,9 @@ def test_booleans_and_rounded_numbers_are_labels():
     assert metals.points().ravel().tolist() == [0, 1, 2, 3] * 2
     with pytest.raises(ValueError, match="'on' is empty in row 1"):
         jl.Plan.from_points(inputs, columns | {"on": [True, None] * 4})
+    answers = jl.Inputs({"on": jl.Categories(["yes", "no"])})
+    with pytest.raises(ValueError, match="unknown label True in row 0"):
+        jl.Plan.from_points(answers, pd.DataFrame({"on": [True, False] * 4}))
 
 
 @pytest.mark.parametrize(

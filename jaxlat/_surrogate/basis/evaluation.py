@@ -151,7 +151,7 @@ def _evaluate_under_laws(
     chart: Chart, indexed: IndexedTerms, factors: _Unpacked, u: AnyArray
 ) -> AnyArray:
     """Evaluate each factor as p_l(u), the orthonormal polynomial of its coordinate's law."""
-    count = min(2**indexed.bits, laws.MAX_DEGREE)
+    count = min(2**indexed.bits, laws.MAX_POLYNOMIALS)
     polynomials = evaluate_law_polynomials(chart, u, count)  # of shape (count, laws, m)
     law_of_coordinate = np.maximum(np.cumsum(chart.has_law, dtype=np.int32) - 1, 0)
     degrees = factors.xp.minimum(factors.degrees[:, 0], count - 1)

@@ -18,7 +18,7 @@ from jaxlat._core.tracing.pytree import Pytree, static
 from jaxlat._surrogate.domain.cells import plain_cell
 from jaxlat._surrogate.domain.laws import (
     LINEAR,
-    MAX_DEGREE,
+    MAX_POLYNOMIALS,
     SCORES,
     Label,
     Law,
@@ -32,7 +32,7 @@ from jaxlat._surrogate.domain.scipy_laws import (
     require_one_law,
 )
 
-MAX_LABELS = MAX_DEGREE
+MAX_LABELS = MAX_POLYNOMIALS
 _MAX_VALUES = 2**17
 # The search for the values of a law ends where they have less mass than this.
 _NEGLIGIBLE_MASS = 1e-15
@@ -158,7 +158,7 @@ def _list_values(
     # SciPy's own search for a far quantile can exhaust the memory, so a window grows instead.
     lower_quantile, _ = quantile_functions(marginal)
     median = float(lower_quantile(0.5))
-    reach = MAX_DEGREE
+    reach = MAX_POLYNOMIALS
     while True:
         values = median + np.arange(-min(reach, median - lower), min(reach, upper - median) + 1)
         if len(values) > _MAX_VALUES + 1:

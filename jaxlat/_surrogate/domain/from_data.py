@@ -17,7 +17,7 @@ from jaxlat._surrogate.domain.cells import (
     refuse_numbers_as_text,
 )
 from jaxlat._surrogate.domain.discrete import MAX_LABELS, Categories
-from jaxlat._surrogate.domain.laws import MAX_DEGREE
+from jaxlat._surrogate.domain.laws import MAX_POLYNOMIALS
 from jaxlat._surrogate.domain.tables import list_columns
 
 # A range reaches this fraction of its width beyond the data, or two mean spacings if that is more.
@@ -25,7 +25,7 @@ from jaxlat._surrogate.domain.tables import list_columns
 _MARGIN = 0.05
 _MAX_MARGIN = 0.25
 # Whole numbers that span more values than a law has polynomials are served better by a range.
-_MAX_WHOLE_SPAN = MAX_DEGREE
+_MAX_WHOLE_SPAN = MAX_POLYNOMIALS
 # Numbers that differ by less than this fraction are one number, as 0.1 + 0.2 and 0.3 are.
 _ROUNDING = 1e-14
 # In fewer rows, a column may count up or never repeat by chance.

@@ -1,6 +1,5 @@
 """From the labels of `Categories` in a caller's columns to their indices."""
 
-from collections.abc import Hashable
 from typing import Any
 
 import jax.numpy as jnp
@@ -30,16 +29,22 @@ def index_labels(column: Any, labels: tuple[Label, ...], name: str) -> np.ndarra
     """Return the index of the label in each cell, or raise an error that calls the cells `name`."""
     spellings = _list_spellings(labels)
     cells = np.asarray(column, dtype=object)
+    are_text = all(isinstance(label, str) for label in labels)
+
+    def look_up(cell: object) -> int:
+        if are_text and isinstance(cell, bool):  # True equals 1, but does not mean that index
+            return -1
+        return spellings.get(cell, -1) if isinstance(cell, Label) else -1
+
     # Most cells are found as they stand, which is far quicker than making them plain.
-    found = [spellings.get(cell, -1) if isinstance(cell, Label) else -1 for cell in cells.flat]
-    indices = np.array(found, np.int32)
+    indices = np.array([look_up(cell) for cell in cells.flat], np.int32)
     for position in np.flatnonzero(indices < 0):
         cell = plain_cell(cells.flat[position])
-        if not (isinstance(cell, Hashable) and cell in spellings):
+        indices[position] = look_up(cell)
+        if indices[position] < 0:
             row = _name_row(int(position), cells.shape)
             fault = "is empty" if is_empty(cell) else f"has the unknown label {cell!r}"
             raise ValueError(f"{name} {fault}{row}. Its labels are {list(labels)}")
-        indices[position] = spellings[cell]
     return indices.reshape(cells.shape)
 
 

@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-# Stored files rely on the codes of the transforms, on MAX_DEGREE and on SCORES.
+# Stored files rely on the codes of the transforms, on MAX_POLYNOMIALS and on SCORES.
 LINEAR = 0
 LOGARITHM = 1
 ARCSINH = 2
-MAX_DEGREE = 64
+MAX_POLYNOMIALS = 64
 # The normal scores of the rule's nodes, which leave out a mass of 1e-12 on each side.
 SCORES = np.linspace(-7, 7, 1025)
 # Plans stay between the quantiles 1e-6 and 1 - 1e-6, as a simulator may fail further out.
@@ -63,7 +63,7 @@ class Law(NamedTuple):
     offset: float
     nodes: np.ndarray  # u at each of the SCORES
     centres: np.ndarray
-    couplings: np.ndarray  # as many as the law has polynomials, which is at most MAX_DEGREE
+    couplings: np.ndarray  # as many as the law has polynomials, which is at most MAX_POLYNOMIALS
     own_nodes: np.ndarray | None = None  # u at the nodes of its own rule, if it has one
     own_masses: np.ndarray | None = None
     gaps: np.ndarray | None = None  # u at the ends of each interval of density zero, (gaps, 2)
@@ -135,7 +135,7 @@ def compute_recurrence(nodes: np.ndarray, weights: np.ndarray) -> tuple[np.ndarr
     This is Stieltjes' procedure (Gautschi, Orthogonal Polynomials, 2004, section 2.2.3), with each
     new polynomial orthogonalised against all the earlier ones.
     """
-    count = min(MAX_DEGREE, len(nodes))
+    count = min(MAX_POLYNOMIALS, len(nodes))
     # Row l holds sqrt(m_i) p_l(u_i), so that expectations are dot products.
     vectors = np.zeros((count + 1, len(nodes)))
     vectors[0] = np.sqrt(weights)

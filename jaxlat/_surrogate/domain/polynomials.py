@@ -16,13 +16,13 @@ import numpy as np
 from jaxlat._core import backend
 from jaxlat._core.backend import AnyArray
 from jaxlat._surrogate.domain.chart import CACHED_CHARTS, Chart
-from jaxlat._surrogate.domain.laws import MAX_DEGREE, Law
+from jaxlat._surrogate.domain.laws import MAX_POLYNOMIALS, Law
 
 _Pair = tuple[AnyArray, AnyArray]
 
 
 class _Recurrence(NamedTuple):
-    """The coefficients of all the laws side by side, in arrays of shape (MAX_DEGREE, laws).
+    """The coefficients of all the laws side by side, in arrays of shape (MAX_POLYNOMIALS, laws).
 
     The divisors are the couplings, but infinite from a law's last polynomial on. So any further
     ones are zero.
@@ -35,7 +35,7 @@ class _Recurrence(NamedTuple):
 
 @functools.lru_cache(maxsize=CACHED_CHARTS)
 def _stack_recurrences(chart: Chart) -> _Recurrence:
-    centres = np.zeros((MAX_DEGREE, len(chart.laws)))
+    centres = np.zeros((MAX_POLYNOMIALS, len(chart.laws)))
     couplings = np.zeros_like(centres)
     divisors = np.full_like(centres, np.inf)
     for column, law in enumerate(chart.laws.values()):
@@ -89,9 +89,9 @@ def _build_contrasts(law: Law) -> np.ndarray:
 
 @functools.lru_cache(maxsize=CACHED_CHARTS)
 def _stack_contrasts(chart: Chart) -> np.ndarray:
-    """Return the tables of all laws in shape (laws, labels, MAX_DEGREE), padded with zeros."""
+    """Return the tables of all laws in shape (laws, labels, MAX_POLYNOMIALS), padded with zeros."""
     most_labels = chart.polynomial_counts[chart.unordered].max()
-    tables = np.zeros((len(chart.laws), most_labels, MAX_DEGREE))
+    tables = np.zeros((len(chart.laws), most_labels, MAX_POLYNOMIALS))
     for table, law in zip(tables, chart.laws.values(), strict=True):
         if law.labels is not None:
             table[: len(law.labels), : len(law.labels)] = _build_contrasts(law).T
@@ -118,4 +118,4 @@ def count_table_rows(chart: Chart, bits: int) -> int:
 
     These are the point's coordinates, and every law's polynomials up to that degree.
     """
-    return chart.domain.dim + len(chart.laws) * min(2**bits, MAX_DEGREE)
+    return chart.domain.dim + len(chart.laws) * min(2**bits, MAX_POLYNOMIALS)

@@ -15,7 +15,7 @@ from jaxlat._surrogate.domain.laws import (
     ARCSINH,
     LINEAR,
     LOGARITHM,
-    MAX_DEGREE,
+    MAX_POLYNOMIALS,
     SCORES,
     TRANSFORMS,
     Law,
@@ -214,7 +214,7 @@ def _read_quantiles(marginal: Any, name: str) -> np.ndarray:
     below = _read_tail(lower_quantile, -1, name)
     above = _read_tail(upper_quantile, 1, name)
     quantiles = np.append(np.flip(below[1:]), above)  # both halves start at the median
-    if len(np.unique(quantiles)) < 2 * MAX_DEGREE:
+    if len(np.unique(quantiles)) < 2 * MAX_POLYNOMIALS:
         raise ValueError(f"{name} is too narrow for float64: shift it, or leave it out as fixed")
     return quantiles
 

@@ -43,7 +43,8 @@ def find_table(x: Any, wanted: Sequence[str] = ()) -> Table | None:
     if isinstance(x, Mapping):  # an xarray Dataset is one too, and does not list its coordinates
         coordinates = [name for name in getattr(x, "coords", ()) if name in wanted]
         return Table(list(dict.fromkeys([*x, *coordinates])), x)
-    if isinstance(x, tuple) and (fields := getattr(x, "_fields", None)):
+    fields = getattr(x, "_fields", None) if isinstance(x, tuple) else None
+    if fields:
         return Table(list(fields), dict(zip(fields, x, strict=True)), is_array=True)
     if isinstance(x, list | tuple):
         return _join_rows(x, wanted)

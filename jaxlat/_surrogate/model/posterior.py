@@ -6,7 +6,6 @@ differ a little, since a fit rounds its coefficients and folds its warp into the
 counts as error.
 """
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -25,7 +24,7 @@ from jaxlat._core.numerics.random import as_key
 from jaxlat._core.tracing import loops
 from jaxlat._core.tracing.modes import compiled, epsilon, is_readable, to_device
 from jaxlat._core.tracing.pytree import Pytree, static
-from jaxlat._surrogate.basis.basis import Terms, basis_record
+from jaxlat._surrogate.basis.basis import basis_record
 from jaxlat._surrogate.basis.output_warp import OutputWarp, predict_values
 from jaxlat._surrogate.domain.chart import chart_of
 from jaxlat._surrogate.domain.domains import Domain, input_labels
@@ -40,7 +39,7 @@ from jaxlat._surrogate.model.surrogate import (
     surrogate_record,
 )
 from jaxlat._surrogate.regression.process import Marginals, Process
-from jaxlat._surrogate.regression.warped_fit import Folding, build_folding, interpolate_unwarped
+from jaxlat._surrogate.regression.warped_fit import Folding, interpolate_unwarped, prepare_folding
 
 # The folding of a chunk of draws has about so many working arrays.
 _WORKING_ARRAYS = 8
@@ -202,7 +201,7 @@ class Posterior(Pytree):
         nodes = None
         if basis.output_warp is not None and self._processes.warp is not None:
             dtype = self._processes.amplitudes.dtype
-            nodes = to_device(_prepare_folding(basis.domain, basis.terms, dtype))
+            nodes = to_device(prepare_folding(basis.domain, basis.terms, dtype))
         return _draw(self, as_key(key), nodes, as_count(count, "count"))
 
     def leave_one_out(self) -> LeaveOneOut:
@@ -380,12 +379,6 @@ def validate_samples(posterior: Posterior, level: Array) -> Validation:
     columns = (law.centre, *law.interval(level))
     like = posterior._surrogate.coefficients
     return Validation(posterior._values, *(from_columns(part, like) for part in columns))
-
-
-@functools.lru_cache(maxsize=4)
-def _prepare_folding(domain: Domain, terms: Terms, dtype: np.dtype) -> Folding:
-    folding = build_folding(chart_of(domain), terms.value, terms.node_terms)
-    return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, folding)
 
 
 @compiled("count")

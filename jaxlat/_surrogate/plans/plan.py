@@ -16,6 +16,7 @@ from jaxlat._core.arguments.hints import Columns, Convertible, Count, RandomKey
 from jaxlat._core.numerics.random import host_seed
 from jaxlat._core.tracing.modes import to_host
 from jaxlat._core.tracing.pytree import Pytree, static
+from jaxlat._core.tracing.sizes import next_power_of_two
 from jaxlat._lattice.designs.lattice import Lattice, Subsample
 from jaxlat._surrogate.basis.basis import BasisRecord, basis_record
 from jaxlat._surrogate.domain.chart import chart_of, planning_chart_of
@@ -387,4 +388,4 @@ def _choose_lattice_size(count: int) -> int:
     cheap_size = min(_CHEAP_LATTICE_RATIO * count, _MOST_CHEAP_LATTICE_SIZE)
     size = max(cheap_size, _LEAST_LATTICE_RATIO * count, _LEAST_LATTICE_SIZE)
     size = min(size, _MOST_LATTICE_SIZE)
-    return 2 ** (size - 1).bit_length()
+    return next_power_of_two(size)

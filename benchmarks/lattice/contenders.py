@@ -142,7 +142,10 @@ def surrogate_prediction(who: str) -> Work:
     def f(points: np.ndarray) -> np.ndarray:
         return 1 / (1 + points @ decay / 2)
 
-    surrogate = jl.approximate(f, jl.Box(-np.ones(dim), np.ones(dim)), 2000)  # of about 2000 terms
+    box = jl.Box(-np.ones(dim), 1)
+    plan = jl.plan(box, 256)
+    basis = jl.basis(box, 2000, space=jl.Korobov(2, jl.ProductWeights(decay**2)))
+    surrogate = jl.fit_surrogate(plan, basis, f(plan.points()))
     if who == "jaxlat":
         return functools.partial(surrogate, jnp.asarray(x))
     from smolyax import indices, interpolation, nodes

@@ -184,7 +184,8 @@ def fit_outputs(problem: Problem, parts: int, warps_values: bool, share: bool) -
     if len(waiting) > FEW_OUTPUTS and waiting.any():
         waiting &= _is_ill_served(shared.scores, unlikeness, typical=~outputs.faint)
     queue = np.flatnonzero(waiting)[np.argsort(-unlikeness[waiting], kind="stable")]
-    if len(queue) and len(waiting) > _FEW_INPUT_WARPS:
+    has_ranges = problem.observations.chart.ranged.any()  # only they are warped
+    if has_ranges and len(queue) and len(waiting) > _FEW_INPUT_WARPS:
         outputs, shared = _agree_on_input_warp(outputs, shared)
     return _try_alone(outputs, shared, queue)
 

@@ -44,7 +44,7 @@ class OwnWarps(NamedTuple):
 
     def spread_over(self, coefficients: Array) -> WarpedSum:
         """Give each output its warps, in the precision and with the sharding of `coefficients`."""
-        zeros = jnp.zeros_like(coefficients[:1].real)
+        zeros = jnp.where(False, coefficients[:1].real, 0)  # `zeros_like` may drop the sharding
 
         def spread(rows: Array) -> Array:
             rows = jnp.expand_dims(rows, range(rows.ndim, zeros.ndim))

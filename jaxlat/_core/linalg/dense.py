@@ -18,7 +18,7 @@ from jaxlat._core import backend
 from jaxlat._core.backend import AnyArray
 from jaxlat._core.tracing import platform
 from jaxlat._core.tracing.batching import shared_call
-from jaxlat._core.tracing.modes import epsilon, numerical_settings
+from jaxlat._core.tracing.modes import epsilon
 
 # The largest square matrix that is ever formed: 512 MB in float64.
 MAX_DENSE = 8192
@@ -97,40 +97,7 @@ def cholesky_solve(factor: AnyArray, b: AnyArray) -> AnyArray:
 
 
 def safe_cholesky(matrix: AnyArray, diagonal: AnyArray) -> AnyArray:
-    """Factorise a semidefinite matrix plus a diagonal, with a jitter that outweighs rounding."""
-    return cholesky(_add_with_jitter(matrix, diagonal), overwrite=True)
-
-
-def safe_inverse_factor(matrix: AnyArray, diagonal: AnyArray) -> AnyArray:
-    """Return the inverse R of the factor that `safe_cholesky` gives, for a real matrix."""
-    if backend.on_host(matrix):
-        return lower_inverse(safe_cholesky(matrix, diagonal), overwrite=True)
-    return _inverse_factor(_add_with_jitter(matrix, diagonal))
-
-
-@jax.custom_jvp
-def _inverse_factor(matrix: AnyArray) -> AnyArray:
-    return lower_inverse(cholesky(matrix))
-
-
-@_inverse_factor.defjvp
-def _differentiate_inverse_factor(
-    primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[AnyArray, AnyArray]:
-    """Return R and dR = -Phi(R dM R^T) R, which takes three products and no solve (Murray, 2016).
-
-    Phi keeps the lower triangle and halves the diagonal.
-    """
-    (matrix,) = primals
-    (tangent,) = tangents
-    with numerical_settings():
-        root = _inverse_factor(matrix)
-        phi = jnp.tri(len(root), dtype=root.dtype) - jnp.eye(len(root), dtype=root.dtype) / 2
-        return root, -(phi * (root @ tangent @ root.T)) @ root
-
-
-def _add_with_jitter(matrix: AnyArray, diagonal: AnyArray) -> AnyArray:
-    """Return a copy of a semidefinite matrix M, plus a diagonal and a jitter.
+    """Factorise a semidefinite matrix M plus a diagonal, with a jitter that outweighs rounding.
 
     With D the diagonal of that sum, the jitter is
 
@@ -143,7 +110,12 @@ def _add_with_jitter(matrix: AnyArray, diagonal: AnyArray) -> AnyArray:
     scale = backend.stop_gradient(1 / (xp.diagonal(matrix) + diagonal))
     square_norm = _scaled_square_norm(matrix, scale)
     jitter = 2 * epsilon(matrix.dtype) * xp.sqrt(square_norm + 1) / scale
-    return _add_diagonal(matrix, diagonal + jitter)
+    return cholesky(_add_diagonal(matrix, diagonal + jitter), overwrite=True)
+
+
+def safe_inverse_factor(matrix: AnyArray, diagonal: AnyArray) -> AnyArray:
+    """Return the inverse of the factor that `safe_cholesky` gives."""
+    return lower_inverse(safe_cholesky(matrix, diagonal), overwrite=True)
 
 
 def _scaled_square_norm(matrix: AnyArray, scale: AnyArray) -> AnyArray:

@@ -71,6 +71,7 @@ class _Sweep(NamedTuple):
 
 
 def _join_triangles(first: _Sweep, second: _Sweep) -> _Sweep:
+    """Return the sweep that applies `first` and then `second`."""
     return _Sweep._make(np.concatenate(arrays) for arrays in zip(first, second, strict=True))
 
 

@@ -29,6 +29,8 @@ _RECENT_TRIALS = 4
 FEW_OUTPUTS = 64
 # Up to so many outputs may each have their own input warp, however little that gains.
 _FEW_INPUT_WARPS = 8
+# Whether more outputs agree on one is judged on so many of them.
+_WARP_TRIALS = 4
 # A coefficient is clear if its square is this many times the variance of its estimate.
 _CLEAR = 8
 # Many outputs are unlike if the shared fit has this many times the clear terms that most use.
@@ -240,18 +242,19 @@ def _agree_on_input_warp(outputs: _Outputs, shared: Group) -> tuple[_Outputs, Gr
             return np.zeros((2, outputs.problem.observations.chart.domain.dim))
         return group.kernel.input_warp
 
-    def typical(scores: list[np.ndarray]) -> float:
+    def geometric_mean(scores: list[np.ndarray]) -> float:
         return np.exp(np.log(np.maximum(np.hstack(scores), outputs.problem.rounding)).mean())
 
     varying = np.flatnonzero(~outputs.faint)
-    middles = (np.arange(_RECENT_TRIALS) + 0.5) / _RECENT_TRIALS
+    middles = (np.arange(_WARP_TRIALS) + 0.5) / _WARP_TRIALS
     trials = np.unique(varying[(middles * len(varying)).astype(int)])
     own = [outputs.fit_alone(output) for output in trials]
-    own_score = typical([group.scores for group in own])
-    if typical([shared.scores[trials]]) < _LEAST_GAIN * own_score:
+    own_score = geometric_mean([group.scores for group in own])
+    if geometric_mean([shared.scores[trials]]) < _LEAST_GAIN * own_score:
         return outputs.with_input_warp(input_warp_of(shared)), shared
     agreed = outputs.with_input_warp(np.mean([input_warp_of(group) for group in own], axis=0))
-    if typical([agreed.fit_alone(output).scores for output in trials]) < _CLEARLY * own_score:
+    agreed_score = geometric_mean([agreed.fit_alone(output).scores for output in trials])
+    if agreed_score < _CLEARLY * own_score:
         return agreed, agreed.fit_together()
     return outputs, shared
 

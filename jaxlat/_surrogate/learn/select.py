@@ -75,7 +75,8 @@ def run_pilot(problem: Problem, warps_values: bool) -> dict[Contestant, Run]:
     chart = problem.observations.chart
     depends_on_order = (chart.polynomial_counts[chart.unordered] > 2).any()
     needs_warp = problem.input_warp is not None and problem.input_warp.any()
-    if not runs or problem.hint is not None or not (depends_on_order or needs_warp):
+    suits_sparse = not (depends_on_order or needs_warp)
+    if suits_sparse or not runs or problem.hint is not None:
         runs[Contestant.SPARSE] = _run_sparse(problem, None, rival=np.inf)
     return runs
 

@@ -131,7 +131,7 @@ def _predict_shard(
     def predict_chunk(points: Array) -> Array:
         # Inside the loop over tiles, XLA would compute a factor again for every term that has it.
         tables = jax.vmap(tabulate_factors)(loops.as_tiles(points, tile_points))
-        if len(tables) == 1:
+        if len(tables) == 1:  # a loop makes a gradient of 50 outputs at one point 14% slower
             padded = predict_tile(tables[0])
         else:
             padded = lax.map(jax.checkpoint(predict_tile), tables).reshape(-1, column_count)
